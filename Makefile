@@ -1,0 +1,45 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.ready
+NOTEBOOKS ?= $(sort $(wildcard book/*/*.ipynb))
+
+# The matrices are small: BLAS threads only get in each other's way.
+export OMP_NUM_THREADS ?= 1
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+
+.PHONY: help book test lint refresh lab lock clean
+
+help: ## List these commands
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-11s %s\n", $$1, $$2}' Makefile
+
+$(READY): requirements.lock pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "estlib needs Python 3.11 or later: make PYTHON=python3.11 ...")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --no-deps --requirement requirements.lock
+	$(BIN)/python -m pip install --quiet --no-deps --editable .
+	touch $@
+
+book: $(READY) ## Run every notebook and write the book to _build/html
+	$(BIN)/jupyter-book build . --warningiserror --nitpick --keep-going --all
+
+test: $(READY) ## Run the unit tests, then every notebook against its stored outputs
+	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist loadscope --nbval --nbval-current-env $(NOTEBOOKS)
+
+lint: $(READY) ## Run ruff on all code and notebooks, and mypy on estlib
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+refresh: $(READY) ## Rewrite the stored outputs (of some notebooks: NOTEBOOKS=...)
+	$(BIN)/python tools/refresh.py $(NOTEBOOKS)
+
+lab: $(READY) ## Open the notebooks in JupyterLab
+	$(BIN)/jupyter lab book
+
+lock: ## Rewrite requirements.lock from pyproject.toml (needs uv)
+	uv pip compile pyproject.toml --all-extras --universal --python-version 3.11 \
+		--quiet --no-annotate --custom-compile-command "make lock" --output-file requirements.lock
+
+clean: ## Remove the built book
+	rm -rf _build
