@@ -1,0 +1,22 @@
+"""Linear estimation when the model is only partly known."""
+
+from estlib.core.errors import ConvergenceWarning, EstlibError, EstlibWarning
+from estlib.core.noise import Noise
+from estlib.core.results import Track
+from estlib.core.simulation import simulate
+from estlib.core.systems import ContinuousSystem, DiscreteSystem
+from estlib.filters.kalman import KalmanFilter
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ContinuousSystem",
+    "ConvergenceWarning",
+    "DiscreteSystem",
+    "EstlibError",
+    "EstlibWarning",
+    "KalmanFilter",
+    "Noise",
+    "Track",
+    "simulate",
+]

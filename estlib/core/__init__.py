@@ -1,0 +1,1 @@
+"""Systems, input checks, results, the Riccati solver and the compiled recursions."""

@@ -1,0 +1,27 @@
+"""The errors and warnings that estlib raises."""
+
+from importlib import import_module
+from types import ModuleType
+
+
+class EstlibError(ValueError):
+    """Input that estlib cannot use. The message names the argument and the cause."""
+
+
+class EstlibWarning(UserWarning):
+    """A result was returned, but there is something to know about it."""
+
+
+class ConvergenceWarning(EstlibWarning):
+    """A solver stopped short of its tolerance. The message gives the gap that it reached."""
+
+
+def optional(module: str, extra: str = "book") -> ModuleType:
+    """Import a module that comes with an extra, or say which extra is missing."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise EstlibError(
+            f"this needs {module.partition('.')[0]}, which comes with estlib's '{extra}' extra: "
+            f'run pip install ".[{extra}]" in a clone of estlib'
+        ) from error

@@ -1,0 +1,72 @@
+"""Small matrix operations that work on stacks, and whose answers do not depend on units."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+EPS = float(np.finfo(float).eps)
+
+
+def symmetric(M: Array) -> Array:
+    """The symmetric part of ``M``."""
+    return (M + M.mT) / 2
+
+
+def diagonal(M: Array) -> Array:
+    """The diagonal of each matrix."""
+    return np.diagonal(M, axis1=-2, axis2=-1)
+
+
+def outer(a: Array) -> Array:
+    """``a a'`` for each vector."""
+    return a[..., :, None] * a[..., None, :]
+
+
+def scales(cov: Array) -> Array:
+    """Standard deviations to divide by: 1 stands in where there is no variance."""
+    variances = diagonal(cov)
+    return np.sqrt(np.where(variances > 0, variances, 1.0))
+
+
+def factor(cov: Array, tol: float | None = None) -> Array:
+    """A square ``L`` with ``L L' = cov``, by Cholesky with pivoting.
+
+    The columns past the rank are exactly zero. A variable adds nothing to the rank once the
+    others explain all but a fraction ``tol`` of its own variance.
+    """
+    size = cov.shape[-1]
+    tol = 8 * size * EPS if tol is None else tol
+    scale = scales(cov)
+    rest = (cov / outer(scale)).reshape(-1, size, size)
+    L, each = np.zeros_like(rest), np.arange(len(rest))
+    for j in range(size):
+        pivot = diagonal(rest).argmax(axis=-1)
+        variance = rest[each, pivot, pivot]
+        L[..., j] = rest[each, pivot] / np.sqrt(np.where(variance > tol, variance, np.inf))[:, None]
+        rest -= outer(L[..., j])
+        rest[each, pivot, :] = rest[each, :, pivot] = 0
+    return scale[..., None] * L.reshape(cov.shape)
+
+
+def is_definite(cov: Array) -> NDArray[np.bool_]:
+    """Whether each covariance has full rank."""
+    return np.asarray(factor(cov)[..., -1].any(axis=-1))
+
+
+def inverse(cov: Array) -> Array:
+    """The inverse of a positive definite matrix."""
+    scale = outer(scales(cov))
+    return symmetric(np.linalg.inv(cov / scale)) / scale
+
+
+def minus_product(M: Array, left: Array, right: Array) -> Array:
+    """``M - left @ right``, with exact zeros where the two cancel up to rounding."""
+    result = M - left @ right
+    return np.where(abs(result) > 64 * EPS * (abs(left) @ abs(right)), result, 0.0)
+
+
+def blocks(rows: list[list[Array]]) -> Array:
+    """``np.block``, where a single matrix stands for every member of a stack."""
+    lead = np.broadcast_shapes(*(M.shape[:-2] for row in rows for M in row))
+    return np.block([[np.broadcast_to(M, lead + M.shape[-2:]) for M in row] for row in rows])

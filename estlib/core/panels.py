@@ -1,0 +1,98 @@
+"""Linear differential equations ``Π' = M(t) Π`` on short panels, by Gauss collocation.
+
+No step here solves a linear system or takes a norm, so no answer depends on the states' units.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from estlib.core.errors import EstlibError
+from estlib.core.linalg import EPS, Array
+
+ORDER = 8
+REACH = 0.5  # the most that `rate(M)` times a panel's width may be
+MAX_PANELS = 200_000
+
+_roots, _weights = legendre.leggauss(ORDER)
+_TO_LEGENDRE = np.linalg.inv(legendre.legvander(_roots, ORDER - 1))
+NODES = (_roots + 1) / 2  # on [0, 1]
+WEIGHTS = _weights / 2
+# Row i integrates from 0 to node i the polynomial through the values at the nodes.
+INTEGRATE = legendre.legval(_roots, legendre.legint(_TO_LEGENDRE, lbnd=-1)).T / 2
+
+
+def rate(M: Array) -> Array:
+    """The norm of ``M`` in the units that make it least: the spectral radius of ``|M|``."""
+    return abs(np.linalg.eigvals(abs(M))).max(axis=-1)
+
+
+def nodes(edges: Array) -> Array:
+    """The Gauss nodes of each panel, shape (panels, ORDER)."""
+    return edges[:-1, None] + np.diff(edges)[:, None] * NODES
+
+
+def mesh(
+    matrices: Callable[[Array], Array], edges: Array, sizes: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """Halve panels until ``M`` is slow and smooth on each; return the edges and ``M`` at the nodes.
+
+    ``sizes`` maps the largest ``|M|`` met, entry by entry, to the scale of each entry's error.
+    """
+    starts, widths, largest = edges[:-1], np.diff(edges), np.zeros(())
+    shortest = 1024 * EPS * abs(edges).max()
+    done: list[tuple[Array, Array]] = []
+    while len(starts):
+        M = matrices((starts[:, None] + widths[:, None] * NODES).ravel())
+        M = M.reshape(len(starts), ORDER, *M.shape[1:])
+        peak = abs(M).max(axis=1)
+        largest = np.maximum(largest, peak.max(axis=0))
+        needed = rate(peak) * widths / REACH
+        # The quadrature's error is about the square of the last Legendre coefficients.
+        tail = abs(np.einsum("kj,pj...->pk...", _TO_LEGENDRE[-2:], M))
+        smooth = (tail <= 1e-7 * sizes(largest)).all(axis=(1, 2, 3)) | (widths <= shortest)
+        good = smooth & (needed <= 1)
+        done.append((starts[good], M[good]))
+        total = sum(len(kept) for kept, _ in done) + np.maximum(needed[~good], 2).sum()
+        if total > MAX_PANELS + len(edges):
+            raise EstlibError(
+                f"the time-varying coefficients are too stiff or too rough near "
+                f"t = {starts[~good][0]:g}: the limit is {MAX_PANELS:,} integration steps"
+            )
+        half = widths[~good] / 2
+        starts, widths = np.append(starts[~good], starts[~good] + half), np.tile(half, 2)
+    starts, M = (np.concatenate(part) for part in zip(*done, strict=True))
+    order = np.argsort(starts, kind="stable")
+    return np.append(starts[order], edges[-1]), M[order]
+
+
+def propagate(M: Array, widths: Array) -> tuple[Array, Array]:
+    """``Π`` from each panel's start to its nodes, and to its end. ``M`` is given at the nodes."""
+    size = M.shape[-1]
+    scaled = M * widths[:, None, None, None]
+    slope = scaled
+    for _ in range(size + 20):  # Picard's iteration gains a factor REACH / k at step k
+        inside = np.eye(size) + (INTEGRATE @ slope.reshape(len(M), ORDER, -1)).reshape(M.shape)
+        slope = scaled @ inside
+    return inside, np.eye(size) + np.einsum("j,pj...->p...", WEIGHTS, slope)
+
+
+def exponential(M: Array, widths: Array) -> Array:
+    """``exp(M h)`` for each short width ``h``, by Taylor's series.
+
+    Each entry is accurate relative to its own size, however small the width.
+    """
+    longest = widths.max(initial=0) or 1.0
+    terms = [np.eye(len(M))]
+    for k in range(1, len(M) + 18):
+        terms.append(terms[-1] @ M * (longest / k))
+    return np.tensordot(np.vander(widths / longest, len(terms), increasing=True), terms, axes=1)
+
+
+def near_identity_inverse(X: Array) -> Array:
+    """The inverse of a leading block of a panel's ``Π``, by Newton's iteration."""
+    result = identity = np.eye(X.shape[-1])
+    for _ in range(8):
+        result = result + result @ (identity - X @ result)
+    return result

@@ -1,0 +1,161 @@
+"""The discrete Kalman recursion: prepares arrays for the compiled loop and reads its results."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from estlib.core.checks import as_covariance, as_vector, require_fits
+from estlib.core.coefficients import Coefficients
+from estlib.core.errors import EstlibError
+from estlib.core.linalg import Array, blocks, factor, is_definite
+
+
+class Start(NamedTuple):
+    """``x[0] = mean + root ε + diffuse δ``, for standard ``ε`` and wholly unknown ``δ``."""
+
+    mean: Array
+    root: Array
+    diffuse: Array
+
+    @classmethod
+    def of(cls, mean0: ArrayLike, cov0: ArrayLike, size: int) -> "Start":
+        """The start that a user describes; ``cov0`` may be "diffuse"."""
+        mean, zero = as_vector(mean0, size, "mean0"), np.zeros((size, size))
+        if not isinstance(cov0, str):
+            return cls(mean, factor(as_covariance(cov0, size, "cov0")), zero)
+        if cov0 != "diffuse":
+            raise EstlibError(f'cov0 must be a covariance or "diffuse", got {cov0!r}')
+        return cls(mean, zero, np.eye(size))
+
+
+class Pass(NamedTuple):
+    """One pass over N steps. A state that the data do not yet fix is NaN, with variance inf."""
+
+    value: Array  # (series, N, n): x[k] given y[0..k], or given all of y when smoothing
+    cov: Array  # (N, n, n), or (series, N, n, n) if the series miss different readings
+    predicted: Array  # (series, N + 1, n): x[k] given y[0..k-1]
+    predicted_cov: Array
+    loglik: Array  # (series,)
+
+
+class Design(NamedTuple):
+    """What is known before any data, if no reading goes missing. Gains act on ``y - C x - D u``."""
+
+    cov: Array  # (N, n, n)
+    predicted_cov: Array  # (N + 1, n, n)
+    gain: Array  # (N, n, m), for x[k]
+    predictor_gain: Array  # (N, n, m), for x[k+1]
+
+
+class Recursion(NamedTuple):
+    """Stacks that map each cause to ``(y[k], x[k+1])``; a stack of length 1 is constant."""
+
+    state: Array  # [C; A]
+    noise: Array  # [H; G] times a square root of the noise covariance
+    known: Array  # [D; B]
+    unknown: Array  # [F; E], or no columns
+
+    @classmethod
+    def of(cls, c: Coefficients, noise: Array, *, unknown_inputs: bool = False) -> "Recursion":
+        """The recursion of a system. The input ``v`` is zero, or with the flag wholly unknown."""
+        unknown = blocks([[c.F], [c.E]])
+        return cls(
+            state=blocks([[c.C], [c.A]]),
+            noise=blocks([[c.H], [c.G]]) @ factor(noise),
+            known=blocks([[c.D], [c.B]]),
+            unknown=unknown if unknown_inputs else unknown[:1, :, :0],
+        )
+
+    def covariances(self, start: Start, steps: int) -> Design:
+        """The error covariances and gains of the first ``steps`` steps."""
+        rows, n = self.state.shape[1:]
+        require_fits(2 * steps * n * rows, f"the covariances of {steps:,} steps")
+        present = np.ones((steps, rows - n), bool)
+        y, u = np.zeros((0, *present.shape)), np.zeros((0, steps, self.known.shape[2]))
+        result, gains = self._pass(start, present, y, u, gains=True)
+        return Design(result.cov, result.predicted_cov, gains[:, n:], gains[:, :n])
+
+    def run(self, start: Start, y: Array, u: Array, *, smooth: bool = False) -> Pass:
+        """Filter or smooth ``y``, shape (series, N, m). ``u`` has one series, or as many."""
+        series, N, _ = y.shape
+        n, present = len(start.mean), ~np.isnan(y)
+        shared = (present == present[0]).all()
+        covariances = (1 if shared else series) * (1 + smooth)
+        require_fits(2 * N * n * (series + n * covariances), f"a track of {N:,} steps")
+        if shared:
+            return self._pass(start, present[0], y, u, smooth=smooth)[0]
+
+        groups: dict[bytes, list[int]] = {}
+        for s in range(series):
+            groups.setdefault(present[s].tobytes(), []).append(s)
+        shapes = [(N, n), (N, n, n), (N + 1, n), (N + 1, n, n), ()]
+        result = Pass(*(np.empty((series, *shape)) for shape in shapes))
+        for group in groups.values():
+            own_u = u if len(u) == 1 else u[group]
+            part, _ = self._pass(
+                start, present[group[0]], y[group], own_u, smooth=smooth, names=group
+            )
+            for whole, piece in zip(result, part, strict=True):
+                whole[group] = piece
+        return result
+
+    def _pass(
+        self,
+        start: Start,
+        present: NDArray[np.bool_],
+        y: Array,
+        u: Array,
+        *,
+        smooth: bool = False,
+        gains: bool = False,
+        names: list[int] | None = None,
+    ) -> tuple[Pass, Array]:
+        from estlib.core import compiled
+
+        (series, N, m), n = y.shape, len(start.mean)
+        out = compiled.Output(
+            value=np.empty((series, N, n)),
+            cov=np.empty((N, n, n)),
+            unseen=np.zeros((N, n), bool),
+            predicted=np.empty((series, N + 1, n)),
+            predicted_cov=np.empty((N + 1, n, n)),
+            predicted_unseen=np.zeros((N + 1, n), bool),
+            loglik=np.zeros(series),
+            gains=np.zeros((N * gains, 2 * n, m)),
+            factors=np.empty((N * smooth, 2, n, n)),
+        )
+        out.predicted[:, 0] = start.mean
+        exact = not is_definite(self.noise[:, :m] @ self.noise[:, :m].mT).all()
+        # One memory layout for every call, so that numba compiles once.
+        state, noise, known, unknown, present, y, u = map(_read_only, (*self, present, y, u))
+        model, L, V = (state, noise, known, unknown), start.root.copy(), start.diffuse.copy()
+        s, k, i, implied = compiled.forward(model, exact, L, V, present, y, u, out)
+        if k >= 0:
+            where = [names[s] if names else s, k, i] if names or series > 1 else [k, i]
+            raise EstlibError(
+                f"y{where} is {y[s, k, i]:.12g}, but it has no noise of its own, "
+                f"and the model and the readings before it fix it at {implied:.12g}"
+            )
+        if not np.isfinite(out.predicted_cov[-1]).all():
+            raise EstlibError(
+                "the error covariance overflows: an unstable part of the state is not observed"
+            )
+        if smooth:
+            compiled.backward(model, exact, present, y, u, out)
+        _hide(out.value, out.cov, out.unseen)
+        _hide(out.predicted, out.predicted_cov, out.predicted_unseen)
+        return Pass(out.value, out.cov, out.predicted, out.predicted_cov, out.loglik), out.gains
+
+
+def _read_only(array: NDArray) -> NDArray:
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+def _hide(value: Array, cov: Array, unseen: NDArray[np.bool_]) -> None:
+    """Mark the states that the data do not fix."""
+    k, i = np.nonzero(unseen) if unseen.any() else ([], [])
+    value[:, k, i] = cov[k, i, :] = cov[k, :, i] = np.nan
+    cov[k, i, i] = np.inf

@@ -1,0 +1,82 @@
+"""What the estimators return."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from estlib.core.errors import EstlibError, optional
+from estlib.core.linalg import Array, diagonal
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Track:
+    """Estimates of a state over time, with their error covariances.
+
+    A state that the data do not yet fix is NaN, with an infinite variance. When many series were
+    run at once, every array but ``times`` has a leading axis for them.
+
+    Attributes
+    ----------
+    times : shape (N,)
+    value, cov : shapes (N, n) and (N, n, n)
+        The estimate at each time, and the covariance of its error.
+    predicted, predicted_cov : shapes (N, n) and (N, n, n)
+        The same from the readings *before* each time.
+    loglik : float or None
+        The Gaussian log-likelihood of the readings, from a :class:`KalmanFilter`.
+    index : pandas.Index or None
+        The index of the data, if they had one.
+    """
+
+    times: Array
+    value: Array
+    cov: Array
+    predicted: Array
+    predicted_cov: Array
+    loglik: float | Array | None = None
+    index: Any = None
+
+    @property
+    def std(self) -> Array:
+        """The standard deviation of each error, shape (N, n)."""
+        return np.sqrt(diagonal(self.cov))
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with the columns ``x0, x1, ...`` and ``x0_std, x1_std, ...``."""
+        pd = optional("pandas")
+        index = pd.Index(self.times, name="time") if self.index is None else self.index
+        if self.value.ndim == 3:
+            index = pd.MultiIndex.from_product(
+                [pd.RangeIndex(len(self.value), name="series"), index]
+            )
+        names = [f"x{i}{kind}" for kind in ("", "_std") for i in range(self.value.shape[-1])]
+        table = np.concatenate([self.value, self.std], axis=-1).reshape(len(index), -1)
+        return pd.DataFrame(table, index=index, columns=names)
+
+    def plot(self, axes: Any = None) -> Any:
+        """Draw each state with a band of two standard deviations, and return the matplotlib axes.
+
+        ``axes`` holds one for each state; if there are fewer, the first states are drawn.
+        """
+        if self.value.ndim == 3:
+            raise EstlibError(f"plot draws one series, but this track has {len(self.value)}")
+        n = self.value.shape[-1]
+        if axes is None:
+            _, axes = optional("matplotlib.pyplot").subplots(n, sharex=True, layout="constrained")
+        axes, index = np.ravel(axes), self.index
+        if hasattr(index, "to_timestamp"):
+            index = index.to_timestamp()
+        times = index if index is not None and index.dtype.kind in "iufM" else self.times
+        for i, (ax, value, std) in enumerate(zip(axes, self.value.T, self.std.T, strict=False)):
+            (line,) = ax.plot(times, value, label="estimate")
+            band = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
+            ax.fill_between(times, value - 2 * std, value + 2 * std, label="±2 std", **band)
+            ax.set_ylabel(f"x{i}")
+        axes[-1].set_xlabel(getattr(index, "name", None) or "time")
+        return axes
+
+    def __repr__(self) -> str:
+        *series, steps, states = self.value.shape
+        many = f"series={series[0]}, " if series else ""
+        return f"<{type(self).__name__}: {many}steps={steps}, states={states}>"

@@ -1,0 +1,46 @@
+"""The Kalman filter and smoother, for a model that is fully known."""
+
+from numpy.typing import ArrayLike
+
+from estlib.core.results import Track
+from estlib.filters.linear import LinearFilter
+
+
+class KalmanFilter(LinearFilter):
+    """The linear estimate of the state with the least error covariance, when all is known.
+
+    The uncertain input ``v``, if the system has one, is taken to be zero.
+
+    Parameters
+    ----------
+    system : ContinuousSystem or DiscreteSystem
+    noise : matrix or Noise
+        The intensity or covariance of ``w``. In discrete time it may be singular; in continuous
+        time the measurement noise may not.
+    cov0 : shape (n, n), 0, or "diffuse"
+        The covariance of the initial state, before the first reading. "diffuse" says that
+        nothing is known of it, and is exact: no large number stands in for infinity. Each reading
+        spent on a diffuse start adds ``-log(2π F∞) / 2`` to the log-likelihood, where ``F∞`` is
+        its variance under an initial covariance ``I``; statsmodels does the same.
+    mean0 : shape (n,)
+        The mean of the initial state.
+
+    Examples
+    --------
+    >>> import estlib as el
+    >>> constant = el.DiscreteSystem(A=1, C=1)
+    >>> f = el.KalmanFilter(constant, el.Noise(0, 1), cov0="diffuse")
+    >>> f.run([1, 2, 6]).value.ravel()  # the running mean
+    array([1. , 1.5, 3. ])
+    """
+
+    _has_likelihood = True
+
+    def smooth(
+        self, y: ArrayLike, *, times: ArrayLike | None = None, u: ArrayLike | None = None
+    ) -> Track:
+        """Estimate the state at each time from *all* the readings.
+
+        The arguments are those of :meth:`run`, and so are the track's predictions and likelihood.
+        """
+        return self._track(y, times, u, smooth=True)

@@ -1,0 +1,157 @@
+"""What every filter shares: its covariance before any data, and a run over data."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from estlib.core.checks import as_array, as_series, as_times, pandas_index, require_fits
+from estlib.core.coefficients import Coefficient, Coefficients, evaluate
+from estlib.core.errors import EstlibError
+from estlib.core.frozen import Frozen
+from estlib.core.linalg import Array
+from estlib.core.noise import NoiseLike
+from estlib.core.recursion import Design, Recursion, Start
+from estlib.core.results import Track
+from estlib.core.riccati import Gain, Riccati, Terms, kalman_gain
+from estlib.core.simulation import as_input, steps_of
+from estlib.core.systems import ContinuousSystem, System, as_system
+
+
+class LinearFilter(Frozen):
+    """A Kalman filter for the ``noise`` that a subclass has chosen."""
+
+    system: System
+    noise: Coefficient
+    _start: Start
+    _unknown_inputs: ClassVar[bool] = False
+    _has_likelihood: ClassVar[bool] = False
+
+    def __init__(
+        self, system: System, noise: NoiseLike, *, cov0: ArrayLike, mean0: ArrayLike = 0
+    ) -> None:
+        system = as_system(system)
+        start = Start.of(mean0, cov0, system.states)
+        self._set(system=system, noise=system.noise_matrix(noise), _start=start)
+        if system.continuous:
+            self._riccati().terms(np.zeros(1))  # refuses singular measurement noise now
+
+    def covariance(self, t: ArrayLike) -> Array:
+        """The error covariance, which is known before any data if none goes missing.
+
+        Parameters
+        ----------
+        t : number or array
+            In discrete time, steps: the result is for ``x[t]`` given ``y[0..t]``. In continuous
+            time it is for ``x(t)`` given the whole path of ``z`` up to ``t``.
+
+        Returns
+        -------
+        shape (n, n), after the shape of ``t``
+        """
+        times, n = self._as_instants(t), self.system.states
+        if self.system.continuous:
+            return self._riccati().solve(self._start, times.ravel()).reshape(*times.shape, n, n)
+        return self._design(int(times.max(initial=0)) + 1).cov[times.astype(int)]
+
+    def run(
+        self, y: ArrayLike, *, times: ArrayLike | None = None, u: ArrayLike | None = None
+    ) -> Track:
+        """Estimate the state at each time from the readings up to that time.
+
+        Parameters
+        ----------
+        y : shape (N, m), or (series, N, m) for many series at once
+            The readings; in continuous time, the path ``z`` at ``times``. NaN marks a missing
+            component. With one output, shape (N,) will do.
+        times : shape (N,)
+            Required in continuous time, from 0 and at any spacing. The estimate is the best one
+            from those samples, so its covariance lies above :meth:`covariance` and meets it as
+            the spacing shrinks. In discrete time they only label the result.
+        u : shape (N, inputs) or (series, N, inputs)
+            The known input, if the system has one. In continuous time each row holds until the
+            next time.
+
+        Returns
+        -------
+        Track
+        """
+        return self._track(y, times, u, smooth=False)
+
+    def _as_instants(self, t: ArrayLike) -> Array:
+        times = as_array(t, "t")
+        if (times < 0).any():
+            raise EstlibError(f"t must not be negative, got {times.min():g}")
+        if not self.system.continuous and (fractions := times[times % 1 != 0]).size:
+            raise EstlibError(f"t counts the steps of a discrete system, got {fractions[0]:g}")
+        return times
+
+    def _gain(self, c: Coefficients, noise: Array) -> Gain:
+        """The gain in continuous time."""
+        return kalman_gain(c, noise)
+
+    def _riccati(self) -> Riccati:
+        """The equation of the error covariance in continuous time."""
+        assert isinstance(self.system, ContinuousSystem)
+
+        def terms(times: Array) -> Terms:
+            c, noise = self.system.coefficients(times), evaluate(self.noise, times, "noise")
+            return self._gain(c, noise).terms(c, noise)
+
+        return Riccati(terms, self.system.time_varying or callable(self.noise), self.system.breaks)
+
+    def _recursion(self, times: Array) -> Recursion:
+        c, noise = steps_of(self.system, self.noise, times)
+        return Recursion.of(c, noise, unknown_inputs=self._unknown_inputs)
+
+    def _design(self, steps: int) -> Design:
+        """The covariances and gains in discrete time."""
+        require_fits(2 * steps * self.system.states**2, f"the covariances of {steps:,} steps")
+        return self._recursion(np.arange(max(steps, 1), dtype=float)).covariances(
+            self._start, steps
+        )
+
+    def _track(
+        self, y: ArrayLike, times: ArrayLike | None, u: ArrayLike | None, *, smooth: bool
+    ) -> Track:
+        system, start = self.system, self._start
+        n, m = system.states, system.outputs
+        readings = as_series(y, m, "y", missing=True)
+        many, N = readings.ndim == 3, readings.shape[-2]
+        readings = readings.reshape(-1, N, m)
+        if times is None and system.continuous:
+            raise EstlibError("a continuous system needs times, one for each row of y")
+        if u is None and system.known_inputs:
+            raise EstlibError(
+                f"the system has a known input: give u, shape ({N}, {system.known_inputs})"
+            )
+        grid = np.arange(N, dtype=float) if times is None else as_times(times, steps=N)
+        inputs = as_input(u, "u", system.known_inputs, len(readings), N)
+        if system.continuous:
+            # The state is (x, z). Only changes of z say anything, so z(0) starts diffuse.
+            start = Start(*(np.pad(part, (0, m)) for part in start))
+            start.diffuse[n:, n:] = np.eye(m)
+        result = self._recursion(grid).run(start, readings, inputs, smooth=smooth)
+
+        def shaped(array: Array, rank: int) -> Any:
+            array = array[(..., slice(N), *[slice(n)] * rank)]
+            if many and array.ndim == rank + 1:  # one covariance serves every series
+                return np.broadcast_to(array, (len(readings), *array.shape))
+            return array if many else array.reshape(array.shape[-rank - 1 :])
+
+        loglik = result.loglik
+        if system.continuous:  # the reading that fixes z(0) is no observation
+            loglik += np.log(2 * np.pi) / 2 * (~np.isnan(readings)).any(axis=1).sum(axis=-1)
+        index = pandas_index(y)
+        return Track(
+            times=grid,
+            value=shaped(result.value, 1),
+            cov=shaped(result.cov, 2),
+            predicted=shaped(result.predicted, 1),
+            predicted_cov=shaped(result.predicted_cov, 2),
+            loglik=(loglik if many else float(loglik[0])) if self._has_likelihood else None,
+            index=index if index is not None and len(index) == N else None,
+        )
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} for {self.system!r}>"
