@@ -1,0 +1,1 @@
+"""What notebooks need. These modules depend on the ``book`` extra."""

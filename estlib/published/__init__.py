@@ -1,0 +1,1 @@
+"""The papers' example models and printed figures, one module a paper."""
