@@ -67,7 +67,7 @@ def as_number(value: ArrayLike, name: str, *, positive: bool = False) -> float:
     """One finite number."""
     array = as_array(value, name)
     if array.ndim or (positive and array <= 0):
-        raise EstlibError(f"{name} must be one {'positive ' * positive}number, got {value}")
+        raise EstlibError(f"{name} must be one {'positive ' * positive}number, got {value!s}")
     return float(array)
 
 
@@ -75,7 +75,7 @@ def as_count(value: ArrayLike, name: str) -> int:
     """One positive whole number."""
     number = as_number(value, name, positive=True)
     if not number.is_integer():
-        raise EstlibError(f"{name} must be a whole number, got {value}")
+        raise EstlibError(f"{name} must be a whole number, got {value!s}")
     return int(number)
 
 
@@ -138,7 +138,7 @@ def as_covariance(value: ArrayLike, size: int, name: str, *, stack: bool = False
 
 def _semidefinite(M: Array, rounding: Array, name: str) -> Array:
     """``M`` without the negative part that rounding can explain."""
-    M = np.where(~outer(diagonal(M) > 0).astype(bool) & (abs(M) <= rounding), 0.0, M)
+    M = np.where(~outer(diagonal(M) > 0) & (abs(M) <= rounding), 0.0, M)
     # Correlations come first, so that small variances beside large ones stay untouched.
     suspect = np.linalg.eigvalsh(M / outer(scales(M)))[..., 0] < -1e-12
     suspect |= ((diagonal(M) <= 0) & M.any(axis=-1)).any(axis=-1)

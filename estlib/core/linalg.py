@@ -1,9 +1,11 @@
 """Small matrix operations that work on stacks, and whose answers do not depend on units."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating[Any]]
 
 EPS = float(np.finfo(float).eps)
 
@@ -18,7 +20,7 @@ def diagonal(M: Array) -> Array:
     return np.diagonal(M, axis1=-2, axis2=-1)
 
 
-def outer(a: Array) -> Array:
+def outer(a: NDArray[Any]) -> NDArray[Any]:
     """``a a'`` for each vector."""
     return a[..., :, None] * a[..., None, :]
 

@@ -12,6 +12,7 @@ from estlib.core.coefficients import (
     combine,
     common_steps,
 )
+from estlib.core.errors import EstlibError
 from estlib.core.linalg import Array, blocks
 
 
@@ -44,9 +45,12 @@ NoiseLike = Noise | CoefficientLike
 
 
 def as_noise(
-    noise: NoiseLike, size: int, outputs: int, continuous: bool, name: str = "noise"
+    noise: NoiseLike, size: int, measured: int | None, continuous: bool, name: str = "noise"
 ) -> Coefficient:
-    """The checked matrix of a noise with ``size`` components, for a system with ``outputs``."""
+    """The checked matrix of a noise with ``size`` components.
+
+    The last ``measured`` are measurement noise. If that is None, a ``Noise`` must tell by itself.
+    """
 
     def covariance(value: CoefficientLike, size: int, name: str) -> Coefficient:
         return as_coefficient(
@@ -60,12 +64,18 @@ def as_noise(
         return covariance(noise, size, name)
 
     process, measurement = f"{name}.process", f"{name}.measurement"
-    m = _size(noise.measurement, measurement)
-    p = _size(noise.process, process)
-    # The parts split w where their own sizes say, if those add up; else after the outputs.
-    if m is None or p is None or p + m != size:
-        m = min(outputs, size - 1)
+    m = measured or _size(noise.measurement, measurement)
+    if m is None and (own := _size(noise.process, process)) is not None:
+        m = size - own
+    if m is None and size != 2:
+        raise EstlibError(
+            f"{name} does not say where the {size} columns of G and H divide into process and "
+            "measurement noise: give one of its parts as a vector or a matrix"
+        )
+    m = 1 if m is None else m
     p = size - m
+    if min(p, m) < 1:
+        raise EstlibError(f"the two parts of {name} must have {size} components between them")
     parts = {
         process: covariance(noise.process, p, process),
         measurement: covariance(noise.measurement, m, measurement),

@@ -156,6 +156,6 @@ def _read_only(array: NDArray) -> NDArray:
 
 def _hide(value: Array, cov: Array, unseen: NDArray[np.bool_]) -> None:
     """Mark the states that the data do not fix."""
-    k, i = np.nonzero(unseen) if unseen.any() else ([], [])
+    k, i = np.divmod(np.flatnonzero(unseen), unseen.shape[1])
     value[:, k, i] = cov[k, i, :] = cov[k, :, i] = np.nan
     cov[k, i, i] = np.inf

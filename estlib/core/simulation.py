@@ -98,7 +98,7 @@ def simulate(
     system = as_system(system)
     n, m, paths = system.states, system.outputs, 1 if series is None else as_count(series, "series")
     if system.continuous and np.ndim(times) == 0:
-        raise EstlibError(f"a continuous system needs a vector of times, got {times}")
+        raise EstlibError(f"a continuous system needs a vector of times, got {times!s}")
     N = np.size(times) if np.ndim(times) else as_count(times, "times")
     require_fits(2 * paths * N * (n + m + system.noises), f"{paths:,} paths of {N:,} steps")
     grid = as_times(times) if np.ndim(times) else np.arange(N, dtype=float)

@@ -41,6 +41,7 @@ class System(Frozen):
     uncertain_inputs: int
     noises: int
     time_varying: bool
+    _measured: int | None  # how many components of w are measurement noise, if that is plain
 
     def _build(self, **given: Any) -> None:
         def read(name: str, rows: int | None, columns: int | None) -> Coefficient:
@@ -61,13 +62,16 @@ class System(Frozen):
             if upper != "G":
                 found.setdefault(upper, np.zeros((n, width or 0)))
                 found.setdefault(lower, np.zeros((m, width or 0)))
+        measured = None
         if "G" not in found or "H" not in found:
             G, H = found.get("G", np.eye(n)), found.get("H", np.eye(m))
-            after, before = np.zeros((n, shape_of(H)[1])), np.zeros((m, shape_of(G)[1]))
+            measured = shape_of(H)[1]
+            after, before = np.zeros((n, measured)), np.zeros((m, shape_of(G)[1]))
             found["G"] = combine(lambda M: blocks([[M, after]]), G)
             found["H"] = combine(lambda M: blocks([[before, M]]), H)
         self._set(
             **found,
+            _measured=measured,
             states=n,
             outputs=m,
             known_inputs=shape_of(found["B"])[1],
@@ -82,9 +86,9 @@ class System(Frozen):
             *(evaluate(getattr(self, name), times, name) for name in Coefficients._fields)
         )
 
-    def noise_matrix(self, noise: NoiseLike) -> Coefficient:
+    def noise_matrix(self, noise: NoiseLike, name: str = "noise") -> Coefficient:
         """The checked covariance or intensity of ``w``: a matrix, a stack or a function of time."""
-        return as_noise(noise, self.noises, self.outputs, self.continuous)
+        return as_noise(noise, self.noises, self._measured, self.continuous, name)
 
     def __repr__(self) -> str:
         sizes = ("states", "outputs", "known_inputs", "uncertain_inputs", "noises")
@@ -216,8 +220,8 @@ class ContinuousSystem(System):
         if readings == "increments" and len(times) < 2:
             raise EstlibError("times must have at least two entries to give an increment")
         c, cov = samplers[readings](self, self.noise_matrix(noise), times)
-        present = {name: M for name, M in c._asdict().items() if M.size}
-        return DiscreteSystem(**{k: M[0] if k in "GH" else M for k, M in present.items()}), cov
+        present = {name: M for name, M in c._asdict().items() if M.size and name not in "GH"}
+        return DiscreteSystem(**present), cov
 
 
 def as_system(system: object) -> ContinuousSystem | DiscreteSystem:

@@ -1,0 +1,45 @@
+"""The files that set the project up agree with one another."""
+
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import yaml
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+
+ROOT = Path(__file__).parents[1]
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+
+
+def test_the_lock_file_satisfies_every_dependency():
+    lines = (ROOT / "requirements.lock").read_text().splitlines()
+    pins = [Requirement(line) for line in lines if not line.startswith("#")]
+    locked = {
+        canonicalize_name(pin.name): next(iter(pin.specifier)).version
+        for pin in pins
+        if not pin.marker or pin.marker.evaluate()
+    }
+    for group in [PROJECT["dependencies"], *PROJECT["optional-dependencies"].values()]:
+        for wanted in map(Requirement, group):
+            assert locked[canonicalize_name(wanted.name)] in wanted.specifier
+
+
+def test_the_conda_environment_defers_to_pyproject():
+    python, _, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    assert (
+        python.removeprefix("python=")
+        in Requirement(f"python{PROJECT['requires-python']}").specifier
+    )
+    (local,) = pip["pip"]
+    assert Requirement(local.replace("-e .", "estlib")).extras <= set(
+        PROJECT["optional-dependencies"]
+    )
+
+
+def test_importing_estlib_loads_nothing_heavy():
+    code = (
+        "import sys, estlib; print({'numba', 'sympy', 'matplotlib', 'pandas'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
