@@ -1,0 +1,269 @@
+"""The criterion ``∫ tr(weight R) dt`` of a Kalman-Bucy filter, and how it depends on the noise.
+
+On each panel of a mesh the Hamiltonian system gives ``R = μ π⁻¹`` at the Gauss nodes. The same
+``π`` is the inverse transpose of the error's transition matrix, so the adjoint equation and the
+responses to other noises are quadratures. Only the passage from panel to panel is a loop.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from estlib.core import panels
+from estlib.core.checks import as_covariance, require_fits
+from estlib.core.coefficients import (
+    Coefficient,
+    CoefficientLike,
+    Coefficients,
+    as_coefficient,
+    evaluate,
+)
+from estlib.core.errors import EstlibError
+from estlib.core.linalg import Array, diagonal, factor, inverse, outer, symmetric
+from estlib.core.recursion import Start
+from estlib.core.riccati import Flow, Riccati, Terms, kalman_gain
+from estlib.core.systems import ContinuousSystem, System
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """The filter tuned to one noise. Under the noise ``W`` it scores ``tr(gradient W) + offset``.
+
+    The other fields have the panels on their first axis and, but for ``steps``, nodes on the next.
+    """
+
+    value: float
+    gradient: Array
+    offset: float
+    edges: Array
+    weights: Array  # of the quadrature
+    c: Coefficients
+    measurement: Array  # H noise H'
+    steps: Array  # the error's transition across each panel
+    transition: Array  # the same from the panel's start to each node
+    drive: Array  # G - K H, which carries the noise into the error
+    source: Array  # the same, referred back to the panel's start
+    adjoint: Array
+
+    def curvature(self, changes: Array) -> Array:
+        """Minus the second derivatives of ``value`` along a stack of changes of the noise."""
+        require_fits(4 * len(changes) * self.drive.size, "the criterion's second derivatives")
+        changes = changes[:, None, None]
+        partial, whole = _integrals(self.source @ changes @ self.source.mT, np.diff(self.edges))
+        starts = np.zeros_like(whole)
+        for k, step in enumerate(self.steps[:-1]):
+            starts[:, k + 1] = step @ (starts[:, k] + whole[:, k]) @ step.T
+        dR = self.transition @ (starts[:, :, None] + partial) @ self.transition.mT
+        moved = dR @ self.c.C.mT + self.drive @ changes @ self.c.H.mT  # the gain's change, times V
+        cost = self.weights * self.adjoint @ moved @ inverse(self.measurement)
+        return 2 * symmetric(cost.reshape(len(cost), -1) @ moved.reshape(len(cost), -1).T)
+
+    def variances(self, direction: Array, cov0: Array, times: Array) -> tuple[Array, Array]:
+        """``g`` and ``c`` such that the variance along ``direction`` is ``tr(g W) + c``.
+
+        Each of the sorted, distinct ``times`` is an edge of the mesh.
+        """
+        n, r = self.source.shape[-2:]
+        require_fits(r * r * (len(times) + 4 * n * n), f"the variances at {len(times):,} times")
+        g, c = np.zeros((len(times), r, r)), np.full(len(times), direction @ cov0 @ direction)
+        asked = {int(edge): i for i, edge in enumerate(np.searchsorted(self.edges, times))}
+        responses = np.zeros((r, r, n, n))  # to each entry of W: the paper's (16)
+        for k, step in enumerate(self.steps):
+            source = self.source[k]
+            added = np.einsum("qia,qjb->abij", self.weights[k] * source, source)
+            responses, cov0 = step @ (responses + added) @ step.T, step @ cov0 @ step.T
+            if (i := asked.get(k + 1)) is not None:
+                g[i], c[i] = responses @ direction @ direction, direction @ cov0 @ direction
+        return symmetric(g), c
+
+
+class Criterion:
+    """The criterion from 0 to the last of ``times``, on a mesh that is refined as noises need it.
+
+    A constant system may reach its steady state long before the horizon. With ``shortcut``, the
+    mesh then ends early, and a node in the steady part stands for all the time left out.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        start: Start,
+        weight: CoefficientLike | None,
+        times: Array,
+        *,
+        shortcut: bool = True,
+    ) -> None:
+        if not isinstance(system, ContinuousSystem):
+            raise EstlibError("a worst case over a set of noises needs a ContinuousSystem")
+        if start.diffuse.any():
+            raise EstlibError('cov0 must be a covariance: with "diffuse" the error is unbounded')
+        self.system, self.cov0 = system, start.root @ start.root.T
+        self.weight = as_coefficient(
+            1 if weight is None else weight,
+            "weight",
+            lambda M, name: as_covariance(M, system.states, name),
+            continuous=True,
+        )
+        self.times, self.shortcut = np.union1d(0.0, times), shortcut
+        self.edges = np.zeros(0)
+
+    def halve(self) -> None:
+        """Split every panel in two."""
+        self._add(self.edges[:-1] + np.diff(self.edges) / 2)
+
+    def __call__(self, noise: Coefficient) -> Evaluation:
+        """Evaluate the filter that is tuned to ``noise``."""
+        if not self.edges.size:
+            self._first_mesh(noise)
+        with np.errstate(over="ignore", invalid="ignore"):
+            while (result := self._attempt(noise)) is None:
+                pass
+        self._require_finite(result.gradient * result.value)
+        return result
+
+    def _first_mesh(self, noise: Coefficient) -> None:
+        def terms(t: Array) -> Terms:
+            c, W = self.system.coefficients(t), evaluate(noise, t, "noise")
+            return kalman_gain(c, W).terms(c, W)
+
+        def weight(t: Array) -> Terms:  # an equation whose solution is the weight's integral
+            W = evaluate(self.weight, t, "weight")
+            return Terms(0 * W, W, 0 * W)
+
+        edges, breaks = self.times, self.system.breaks
+        if self.system.time_varying or callable(noise) or callable(self.weight):
+            # A constant weight or system would pass this test of smoothness on any mesh.
+            for part in (terms, weight):
+                edges = Riccati(part, True, breaks).mesh(edges)[0]
+        elif self.shortcut:
+            rate = panels.rate(terms(edges[:1]).hamiltonian()[0])
+            edges = np.array([0, 32 / rate if rate * edges[-1] > 32 else edges[-1]])
+        self._add(edges)
+
+    def _add(self, edges: Array) -> None:
+        """Add edges to the mesh, and evaluate the coefficients at its nodes."""
+        edges = np.union1d(self.edges, edges)
+        if len(edges) == len(self.edges):
+            raise EstlibError("the error covariance falls too abruptly to be integrated")
+        self._require_room(len(edges))
+        self.edges, times = edges, panels.nodes(edges).ravel()
+        self.c = Coefficients(*map(_by_panel, self.system.coefficients(times)))
+        self.weight_at_nodes = _by_panel(evaluate(self.weight, times, "weight"))
+
+    def _require_room(self, count: float) -> None:
+        what = f"integrating the criterion up to t = {self.times[-1]:g}"
+        if count > panels.MAX_PANELS + len(self.times):
+            raise EstlibError(
+                f"{what} needs {count:,.0f} steps; the limit is {panels.MAX_PANELS:,}. "
+                "The horizon is too long for the filter's fastest mode"
+            )
+        size = self.system.states + self.system.noises
+        require_fits(6 * count * panels.ORDER * size**2, what)
+
+    def _require_finite(self, M: Array) -> None:
+        if not np.isfinite(M).all():
+            raise EstlibError(f"the error covariance overflows before t = {self.times[-1]:g}")
+
+    def _attempt(self, noise: Coefficient) -> Evaluation | None:
+        """Evaluate on the present mesh, or improve the mesh and return None."""
+        edges, widths, c, n = self.edges, np.diff(self.edges), self.c, self.system.states
+        W = _by_panel(evaluate(noise, panels.nodes(edges).ravel(), "noise"))
+        gain = kalman_gain(c, W)
+        M = gain.terms(c, W).hamiltonian()
+        needed = panels.rate(abs(M).max(axis=1)) * widths / panels.REACH
+        if (needed > 1).any():
+            pieces = np.where(needed > 1, np.ceil(1.1 * needed), 1)
+            self._require_room(pieces.sum())
+            k, j = _each(pieces - 1)
+            self._add(edges[k] + widths[k] * j / pieces[k])
+            return None
+
+        if M.shape[1] == 1:
+            spans = widths[:, None] * np.append(panels.NODES, 1)
+            whole = panels.exponential(M[0, 0], spans.ravel()).reshape(*spans.shape, 2 * n, 2 * n)
+            inside, across = whole[:, :-1], whole[:, -1]
+        else:
+            inside, across = panels.propagate(M, widths)
+        covs, steps, learnt = _forward(Flow.of(across), self.cov0)
+        self._require_finite(covs)
+        if (learnt > 1).any():  # R falls like 1 / t from a large value: grade the panel
+            k, j = _each(np.ceil(np.log2(np.maximum(learnt, 1))))
+            self._add(edges[k] + widths[k] / 2.0**j)
+            return None
+
+        path = inside[..., :n] + inside[..., n:] @ covs[:-1, None]
+        pi, mu = path[..., :n, :], path[..., n:, :]
+        back = panels.near_identity_inverse(pi / 2) / 2  # the eigenvalues lie between 0.6 and 3.3
+        R = symmetric(mu @ back)
+        partial, whole = _integrals(back @ self.weight_at_nodes @ back.mT, widths)
+        adjoints = np.zeros_like(covs)
+        for i in reversed(range(len(widths))):
+            adjoints[i] = whole[i] + steps[i].T @ adjoints[i + 1] @ steps[i]
+
+        weights = (widths[:, None] * panels.WEIGHTS)[..., None, None]
+        if left_out := self.times[-1] - edges[-1]:
+            middle, late = np.searchsorted(edges, edges[-1] * np.array([0.4, 0.6]))
+            if not (_same(covs[middle], covs[-1]) and _same(adjoints[middle], adjoints[late])):
+                self._add(np.minimum(2 * edges[-1:], self.times[-1]))
+                return None
+            weights[middle] *= 1 + left_out / widths[middle]
+        adjoint = pi @ (adjoints[:-1, None] - partial) @ pi.mT
+        drive = c.G - (gain.offset + R @ gain.slope) @ c.H
+        density = weights * drive.mT @ adjoint @ drive
+        value = float((weights * self.weight_at_nodes * R).sum())
+        return Evaluation(
+            value=value,
+            gradient=symmetric(density.sum(axis=(0, 1))),
+            offset=value - float((density * W).sum()),
+            edges=edges,
+            weights=weights,
+            c=c,
+            measurement=c.H @ W @ c.H.mT,
+            steps=steps,
+            transition=back.mT,
+            drive=drive,
+            source=pi.mT @ drive,
+            adjoint=adjoint,
+        )
+
+
+def _forward(flow: Flow, cov0: Array) -> tuple[Array, Array, Array]:
+    """``R`` at the edges, the error's transitions, and each panel's signal-to-noise ratio."""
+    identity, sensors = np.eye(len(cov0)), factor(flow.information).mT
+    covs = np.tile(cov0, (len(sensors) + 1, 1, 1))
+    steps, ratios = np.empty_like(sensors), np.empty_like(sensors)
+    for k, (A, Q, C) in enumerate(zip(flow.transition, flow.noise, sensors, strict=True)):
+        R = covs[k]
+        ratios[k] = C @ R @ C.T
+        if not ratios[k].trace() < 1e12:  # rounding would swamp the rest; this panel will be split
+            steps[k], covs[k + 1] = 0, Q if np.isfinite(R).all() else R
+            continue
+        K = A @ np.linalg.solve(identity + ratios[k], C @ R).T
+        steps[k] = step = A - K @ C
+        covs[k + 1] = step @ R @ step.T + K @ K.T + Q
+    return symmetric(covs), steps, np.linalg.eigvalsh(np.nan_to_num(ratios))[:, -1]
+
+
+def _integrals(values: Array, widths: Array) -> tuple[Array, Array]:
+    """The integrals of matrices at the nodes, from each panel's start to its nodes and its end."""
+    flat = values.reshape(*values.shape[:-2], -1) * widths[:, None, None]
+    whole = (panels.WEIGHTS @ flat).reshape(*values.shape[:-3], *values.shape[-2:])
+    return (panels.INTEGRATE @ flat).reshape(values.shape), whole
+
+
+def _by_panel(stack: Array) -> Array:
+    """A stack over all nodes, with one axis for the panels and one for the nodes in each."""
+    count = len(stack) // panels.ORDER
+    return stack.reshape(count, panels.ORDER, *stack.shape[1:]) if count else stack[None]
+
+
+def _each(counts: Array) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """All pairs ``(k, j)`` with ``1 <= j <= counts[k]``."""
+    k = np.repeat(np.arange(len(counts)), counts.astype(int))
+    return k, np.arange(len(k)) - np.searchsorted(k, k) + 1
+
+
+def _same(first: Array, second: Array) -> bool:
+    """Whether two covariances agree up to accumulated rounding."""
+    return bool((abs(first - second) <= 1e-12 * outer(np.sqrt(abs(diagonal(first))))).all())
