@@ -6,6 +6,7 @@ from estlib.core.results import Track
 from estlib.core.simulation import simulate
 from estlib.core.systems import ContinuousSystem, DiscreteSystem
 from estlib.filters.kalman import KalmanFilter
+from estlib.filters.minimax import MinimaxFilter
 
 __version__ = "0.1.0"
 
@@ -16,6 +17,7 @@ __all__ = [
     "EstlibError",
     "EstlibWarning",
     "KalmanFilter",
+    "MinimaxFilter",
     "Noise",
     "Track",
     "simulate",
