@@ -7,10 +7,12 @@ from estlib.core.simulation import simulate
 from estlib.core.systems import ContinuousSystem, DiscreteSystem
 from estlib.filters.kalman import KalmanFilter
 from estlib.filters.minimax import MinimaxFilter
+from estlib.filters.noise_sets import Box
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Box",
     "ContinuousSystem",
     "ConvergenceWarning",
     "DiscreteSystem",
