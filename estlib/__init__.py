@@ -8,6 +8,7 @@ from estlib.core.systems import ContinuousSystem, DiscreteSystem
 from estlib.filters.kalman import KalmanFilter
 from estlib.filters.minimax import MinimaxFilter
 from estlib.filters.noise_sets import Box
+from estlib.filters.worst_case import WorstCase
 
 __version__ = "0.1.0"
 
@@ -22,5 +23,6 @@ __all__ = [
     "MinimaxFilter",
     "Noise",
     "Track",
+    "WorstCase",
     "simulate",
 ]
