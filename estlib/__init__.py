@@ -7,6 +7,7 @@ from estlib.core.simulation import simulate
 from estlib.core.systems import ContinuousSystem, DiscreteSystem
 from estlib.filters.kalman import KalmanFilter
 from estlib.filters.minimax import MinimaxFilter
+from estlib.filters.multiestimate import MultiestimateFilter
 from estlib.filters.noise_sets import Box
 from estlib.filters.worst_case import WorstCase
 
@@ -21,6 +22,7 @@ __all__ = [
     "EstlibWarning",
     "KalmanFilter",
     "MinimaxFilter",
+    "MultiestimateFilter",
     "Noise",
     "Track",
     "WorstCase",
