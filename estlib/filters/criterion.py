@@ -25,6 +25,8 @@ from estlib.core.recursion import Start
 from estlib.core.riccati import Flow, Riccati, Terms, kalman_gain
 from estlib.core.systems import ContinuousSystem, System
 
+MAX_SETTLING = 8000  # panels spent waiting for a steady state, if the whole horizon is out of reach
+
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
@@ -106,7 +108,7 @@ class Criterion:
             continuous=True,
         )
         self.times, self.shortcut = np.union1d(0.0, times), shortcut
-        self.edges = np.zeros(0)
+        self.edges: Array = np.zeros(0)
 
     def halve(self) -> None:
         """Split every panel in two."""
@@ -205,6 +207,8 @@ class Criterion:
         if left_out := self.times[-1] - edges[-1]:
             middle, late = np.searchsorted(edges, edges[-1] * np.array([0.4, 0.6]))
             if not (_same(covs[middle], covs[-1]) and _same(adjoints[middle], adjoints[late])):
+                if len(edges) > MAX_SETTLING:
+                    self._require_room(len(edges) * self.times[-1] / edges[-1])
                 self._add(np.minimum(2 * edges[-1:], self.times[-1]))
                 return None
             weights[middle] *= 1 + left_out / widths[middle]

@@ -157,7 +157,7 @@ class _Correlations:
         self.basis = 2 * symmetric(identity[i, :, None] * identity[j, None, :])
         self.base = np.where(free | free.T, 0, lower)
         self.lower, self.upper = lower[free], upper[free]
-        self.inside = (self.lower + self.upper) / 2
+        self.inside: Array = (self.lower + self.upper) / 2
         margin = np.linalg.eigvalsh(self.base + np.tensordot(self.inside, self.basis, 1))[0]
         if margin < 0.01 and free.any():  # raise the least eigenvalue, as one more variable
             for x, _, bound in interior_path(
@@ -191,7 +191,7 @@ class _Correlations:
         ):
             least = min(least, bound * unit)
             if cost @ x > value:
-                best, value = X, cost @ x
+                best, value = X, float(cost @ x)
         return best, max(least - value, 0.0)
 
 

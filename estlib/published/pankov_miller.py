@@ -46,6 +46,13 @@ PRINTED_NOMINAL_CRITERION = "0.4690"
 PRINTED_CRITERION = "0.5887"
 # When each entry of the worst intensity, counted from 0, jumps to its other bound.
 PRINTED_SWITCHES = {(3, 4): "0.3", (3, 5): "0.3", (1, 2): "0.46", (0, 1): "0.47"}
+# Entries 12, 13, 23, 45, 46 and 56 of the worst intensity, on the four intervals between them.
+PRINTED_WORST = (
+    (-0.3, 0.3, 0.2, -0.1, 0.1, -0.1),
+    (-0.3, 0.3, 0.2, 0.1, -0.1, -0.1),
+    (-0.3, 0.3, 0.0, 0.1, -0.1, -0.1),
+    (-0.5, 0.3, 0.0, 0.1, -0.1, -0.1),
+)
 
 STEP = 0.01  # inferred from the printed figures: the paper names no grid
 GRID = STEP * np.arange(1, 101)
