@@ -66,9 +66,9 @@ class Box(Frozen):
         size = len(np.atleast_1d(as_array(direction, "direction")))
         return self._sized(size, None).maximise(as_covariance(direction, size, "direction"))
 
-    def _sized(self, size: int, outputs: int | None) -> "_Entries":
-        lower = _matrix(self.lower, size, outputs, "lower")
-        upper = _matrix(self.upper, size, outputs, "upper")
+    def _sized(self, size: int, measured: int | None) -> "_Entries":
+        lower = _matrix(self.lower, size, measured, "lower")
+        upper = _matrix(self.upper, size, measured, "upper")
         if (crossed := lower > upper).any():
             raise EstlibError(
                 f"lower must not exceed upper, but at {position(crossed)} they are "
@@ -87,17 +87,18 @@ def _copy(bound: ArrayLike | Noise, name: str) -> Array | Noise:
     return Noise(**{key: as_array(part, f"{name}.{key}") for key, part in parts.items()})
 
 
-def _matrix(bound: Array | Noise, size: int, outputs: int | None, name: str) -> Array:
+def _matrix(bound: Array | Noise, size: int, measured: int | None, name: str) -> Array:
     """A bound as a symmetric matrix. It is read like a noise, but may be indefinite."""
     if isinstance(bound, Noise):
         Q, R = np.asarray(bound.process), np.asarray(bound.measurement)
-        if outputs is None and size > 2 and not Q.ndim and not R.ndim:
-            raise EstlibError(f"{name} does not say which of {size} noises are measurement noise")
-        m = len(R) if R.ndim else size - len(Q) if Q.ndim else 1
-        if outputs is not None and not (Q.ndim and R.ndim and len(Q) + m == size):
-            m = outputs
-        m = int(np.clip(m, 1, max(size - 1, 1)))
-        p = size - m
+        if measured is None and size != 2 and not Q.ndim and not R.ndim:
+            raise EstlibError(
+                f"{name} does not say which of {size} noises are measurement noise: "
+                "give one of its parts as a vector or a matrix"
+            )
+        m = measured or (len(R) if R.ndim else size - len(Q) if Q.ndim else 1)
+        if not 0 < (p := size - m) < size:
+            raise EstlibError(f"the two parts of {name} must have {size} components between them")
         cross = np.zeros((p, m)) if bound.cross is None else np.asarray(bound.cross)
         cross = as_matrix(cross, f"{name}.cross", p, m)
         Q, R = _matrix(Q, p, None, f"{name}.process"), _matrix(R, m, None, f"{name}.measurement")
@@ -231,5 +232,5 @@ class FittedSet(Protocol):
 def as_noise_set(noise_set: NoiseSet, system: System) -> FittedSet:
     """The set, fitted to the noises of ``system``."""
     if type(noise_set) is Box:
-        return noise_set._sized(system.noises, system.outputs)
+        return noise_set._sized(system.noises, system._measured)
     return CheckedSet(noise_set)

@@ -94,6 +94,7 @@ OPPOSED = 1.9 * np.eye(3) - 0.9
         (-2, -1, "no positive semidefinite matrix"),
         (OPPOSED, OPPOSED, "no positive semidefinite matrix"),
         (OPPOSED - 0.1, OPPOSED + 0.1, "no positive semidefinite matrix"),
+        (0, el.Noise(1, [1, 1, 1]), "3 components between them"),
         (0, el.Noise(1, 1), "which of 3 noises"),
         (0, el.Noise(lambda t: 1, 1), "upper.process must be an array"),
     ],
