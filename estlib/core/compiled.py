@@ -12,27 +12,38 @@ below (modified Gram-Schmidt). Carrying on through the rows of ``x[k+1]`` gives 
 
 A second array holds the loadings on *diffuse* sources, of which nothing is known: a diffuse start
 and unknown inputs. A reading that loads on one of them is spent on eliminating it.
+
+numba's cache watches only the file of the function that it stores, so the kernels stay in this one.
 """
 
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 from numba import njit
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from estlib.core.linalg import EPS, Array
+from estlib.core.unroll import Unrolled, call, unroll
 
 Flags = NDArray[np.bool_]
+Model = tuple[Array, Array, Array, Array]  # the four stacks of a Recursion
 
 # Where zero matters (diffuse sources, noise-free readings), a sum is taken to be zero when it is
 # this small beside its own terms. The test does not depend on units.
 CANCELLED = 1e-11
 # A reading that the past fixes exactly may differ from its prediction by this fraction.
 AGREEMENT = 1e-8
+TINY = 1e-300  # keeps the reciprocal of a zero variance finite, and is lost beside any other
 LOG_2PI = float(np.log(2 * np.pi))
 
-compiled = njit(cache=True, error_model="numpy", fastmath={"contract"})
-inlined = njit(inline="always", error_model="numpy", fastmath={"contract"})
+inlined = njit(inline="always")
+compiled = njit(cache=True, error_model="numpy")
+# Kernels allocate nothing, so they can skip reference counts, which cost more than their sums.
+# They stay plain Python functions too, which lets `shortcuts` run them on symbols.
+kernel = register_jitable(error_model="numpy", fastmath={"contract"}, _nrt=False)
+summing = register_jitable(error_model="numpy", fastmath={"contract", "reassoc"}, _nrt=False)
 
 
 class Work(NamedTuple):
@@ -40,17 +51,15 @@ class Work(NamedTuple):
 
     finite: Array  # (rows, n + r) loadings on the sources of unit variance
     diffuse: Array  # (rows, n + p) loadings on the diffuse sources
-    share: Array  # (m + n, rows) how much of row p was taken out of each row below it
+    share: Array  # (m + 1, rows) how much of each reading was taken out of each row; a spare
     variance: Array  # (m,) of each innovation; inf if it was spent on a diffuse source
     mean: Array  # (rows,)
 
 
-@inlined
+@register_jitable
 def _work(rows: int, n: int, m: int, r: int, p: int) -> Work:
-    share = np.zeros((m + n, rows))
-    return Work(
-        np.zeros((rows, n + r)), np.zeros((rows, n + p)), share, np.zeros(m), np.zeros(rows)
-    )
+    finite, diffuse = np.zeros((rows, n + r)), np.zeros((rows, n + p))
+    return Work(finite, diffuse, np.zeros((m + 1, rows)), np.zeros(m), np.zeros(rows))
 
 
 @inlined
@@ -58,50 +67,61 @@ def _at(stack: Array, k: int) -> Array:
     return stack[min(k, len(stack) - 1)]
 
 
-@compiled
+@summing
+def _dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for s in range(len(a)):
+        total += a[s] * b[s]
+    return total
+
+
+@kernel
+def _terms(a: Array, b: Array) -> float:
+    total = 0.0
+    for s in range(len(a)):
+        total += abs(a[s] * b[s])
+    return total
+
+
+@kernel
 def _multiply(out: Array, left: Array, right: Array, exact: bool) -> None:
     """Write ``left @ right`` into the top left corner of ``out``."""
     for i in range(left.shape[0]):
         for j in range(right.shape[1]):
-            total, size = 0.0, 0.0
-            for s in range(left.shape[1]):
-                total += left[i, s] * right[s, j]
-                size += abs(left[i, s] * right[s, j])
-            out[i, j] = 0.0 if exact and abs(total) < CANCELLED * size else total
+            out[i, j] = _dot(left[i], right[:, j])
+            if exact and abs(out[i, j]) < CANCELLED * _terms(left[i], right[:, j]):
+                out[i, j] = 0.0
 
 
-@compiled
+@kernel
 def _place(out: Array, row: int, column: int, block: Array) -> None:
     for i in range(block.shape[0]):
         for j in range(block.shape[1]):
             out[row + i, column + j] = block[i, j]
 
 
-@compiled
+@kernel
 def _subtract(W: Array, p: int, share: Array, exact: bool) -> None:
     """Take ``share[i]`` times row ``p`` out of each row ``i`` below it."""
     for i in range(p + 1, len(W)):
-        for s in range(W.shape[1]):
-            rest = W[i, s] - share[i] * W[p, s]
-            W[i, s] = 0.0 if exact and abs(rest) < CANCELLED * abs(W[i, s]) else rest
+        row, pivot, part = W[i], W[p], share[i]
+        for s in range(len(row)):
+            rest = row[s] - part * pivot[s]
+            row[s] = 0.0 if exact and abs(rest) < CANCELLED * abs(row[s]) else rest
 
 
-@compiled
+@kernel
 def _project(W: Array, p: int, share: Array, exact: bool) -> float:
     """Make the rows below ``p`` uncorrelated with it, and return its variance."""
-    variance = 0.0
-    for s in range(W.shape[1]):
-        variance += W[p, s] * W[p, s]
+    variance = _dot(W[p], W[p])
+    precision = 1 / (variance + TINY)
     for i in range(p + 1, len(W)):
-        total = 0.0
-        for s in range(W.shape[1]):
-            total += W[i, s] * W[p, s]
-        share[i] = total / variance if variance > 0 else 0.0
+        share[i] = _dot(W[i], W[p]) * precision
     _subtract(W, p, share, exact)
     return variance
 
 
-@compiled
+@kernel
 def _eliminate(V: Array, p: int, share: Array) -> float:
     """Rid the rows below ``p`` of its strongest diffuse source, and return that loading."""
     j = 0
@@ -114,7 +134,7 @@ def _eliminate(V: Array, p: int, share: Array) -> float:
     return V[p, j]
 
 
-@compiled
+@kernel
 def _triangle(W: Array, L: Array, share: Array, diffuse: bool, exact: bool) -> None:
     """Make new sources of the first rows of ``W``, and write every row's loadings on them."""
     for p in range(L.shape[1]):
@@ -123,17 +143,14 @@ def _triangle(W: Array, L: Array, share: Array, diffuse: bool, exact: bool) -> N
             L[i, p] = 0.0 if i < p else size if i == p else share[i] * size
 
 
-@compiled
+@kernel
 def _gram(cov: Array, W: Array) -> None:
     for i in range(len(W)):
         for j in range(i + 1):
-            total = 0.0
-            for s in range(W.shape[1]):
-                total += W[i, s] * W[j, s]
-            cov[i, j] = cov[j, i] = total
+            cov[i, j] = cov[j, i] = _dot(W[i], W[j])
 
 
-@compiled
+@kernel
 def _mark(unseen: Flags, V: Array) -> bool:
     """Flag the rows that load on a diffuse source, and say whether there is one."""
     found = False
@@ -144,17 +161,18 @@ def _mark(unseen: Flags, V: Array) -> bool:
     return found
 
 
-@compiled
+@kernel
 def _lay_out(W: Array, state: Array, L: Array, fresh: Array, last: Array, exact: bool) -> None:
-    W[:] = 0.0
     _multiply(W, state, L, exact)
     _place(W, 0, len(L), fresh)
-    _place(W, len(state), 0, last)
+    for i in range(len(last)):
+        for s in range(W.shape[1]):
+            W[len(state) + i, s] = last[i, s] if s < len(L) else 0.0
 
 
-@compiled
+@kernel
 def _observe(work: Work, present: Flags, diffuse: bool, exact: bool) -> float:
-    """Condition on the present readings; return the part of -2 loglik that is free of data."""
+    """Condition on the present readings; return ``log F∞`` summed over the diffuse ones."""
     total = 0.0
     for p in range(len(present)):
         if not present[p]:
@@ -163,54 +181,89 @@ def _observe(work: Work, present: Flags, diffuse: bool, exact: bool) -> float:
         if pivot != 0:
             _subtract(work.finite, p, work.share[p], exact)
             work.variance[p] = np.inf
-            total += LOG_2PI + 2 * np.log(abs(pivot))
+            total += 2 * np.log(abs(pivot))
         else:
             work.variance[p] = _project(work.finite, p, work.share[p], exact)
-            if work.variance[p] > 0:
-                total += LOG_2PI + np.log(work.variance[p])
     return total
 
 
-@inlined
-def _update(
-    work: Work, state: Array, known: Array, present: Flags, x: Array, u: Array, y: Array
-) -> tuple[float, int]:
-    """Condition the means of one series; the caller has set those of the last rows.
+@kernel
+def _advance(
+    work: Work,
+    present: Flags,
+    diffuse: bool,
+    exact: bool,
+    state: Array,
+    noise: Array,
+    L: Array,
+    cov: Array,
+    predicted_cov: Array,
+) -> float:
+    """One step of the covariances: ``L`` is replaced. Returns what ``_observe`` does."""
+    m, n, W = len(present), len(L), work.finite
+    _lay_out(W, state, L, noise, L, exact)
+    total = _observe(work, present, diffuse, exact)
+    _gram(cov, W[m + n :])
+    _triangle(W[m : m + n], L, work.share[m], False, exact)
+    _gram(predicted_cov, L)
+    return total
 
-    Returns the sum of squared standardised innovations, and the first component of ``y`` that
-    contradicts what is known exactly (-1 if none does).
+
+@kernel
+def _update(
+    work: Work,
+    present: Flags,
+    exact: bool,
+    state: Array,
+    known: Array,
+    x: Array,
+    u: Array,
+    y: Array,
+    last: Array,
+) -> float:
+    """Put one series' conditional means in ``work.mean``; ``last`` holds the last rows' priors.
+
+    Returns the sum of squared standardised innovations.
     """
-    mean = work.mean
-    for i in range(len(state)):
-        total = 0.0
-        for s in range(len(x)):
-            total += state[i, s] * x[s]
-        for s in range(len(u)):
-            total += known[i, s] * u[s]
-        mean[i] = total
-    squares, conflict = 0.0, -1
+    mean, squares = work.mean, 0.0
+    for i in range(len(mean)):
+        mean[i] = _dot(state[i], x) + _dot(known[i], u) if i < len(state) else last[i - len(state)]
     for p in range(len(y)):
-        if not present[p]:
-            continue
-        innovation = y[p] - mean[p]
-        if work.variance[p] > 0:
-            squares += innovation * innovation / work.variance[p]
+        if present[p]:
+            innovation = y[p] - mean[p]
+            if not exact or work.variance[p] > 0:
+                squares += innovation * innovation / work.variance[p]
             for i in range(p + 1, len(mean)):
                 mean[i] += work.share[p, i] * innovation
-        elif conflict < 0:
-            size = abs(y[p])
-            for s in range(len(x)):
-                size += abs(state[p, s] * x[s])
-            for s in range(len(u)):
-                size += abs(known[p, s] * u[s])
+    return squares
+
+
+@kernel
+def _conflict(
+    work: Work, present: Flags, state: Array, known: Array, x: Array, u: Array, y: Array
+) -> int:
+    """After ``_update``, the first reading that contradicts what is known exactly, or -1."""
+    for p in range(len(y)):
+        if present[p] and work.variance[p] == 0:
+            terms = abs(y[p]) + _terms(state[p], x) + _terms(known[p], u)
             for s in range(p):
-                size += abs(work.share[s, p] * y[s]) if present[s] else 0.0
-            if abs(innovation) > AGREEMENT * size:
-                conflict = p
-    return squares, conflict
+                terms += abs(work.share[s, p] * y[s]) if present[s] else 0.0
+            if abs(y[p] - work.mean[p]) > AGREEMENT * terms:
+                return p
+    return -1
 
 
-@compiled
+@inlined
+def _log_scale(variance: Array, present: Flags) -> float:
+    """The readings' part of -2 loglik that is free of data, apart from ``log F∞``."""
+    total = 0.0
+    for p in range(len(present)):
+        if present[p] and variance[p] > 0:
+            total += LOG_2PI + (np.log(variance[p]) if variance[p] < np.inf else 0.0)
+    return total
+
+
+@kernel
 def _gains(K: Array, share: Array, present: Flags) -> None:
     """The gains on ``y - C x``, from those on the components' own innovations."""
     m = len(present)
@@ -222,7 +275,7 @@ def _gains(K: Array, share: Array, present: Flags) -> None:
                     K[i, p] -= K[i, q] * share[p, q]
 
 
-@inlined
+@kernel
 def _unchanged(L: Array, old: Array, cov: Array) -> bool:
     for i in range(len(L)):
         for j in range(len(L)):
@@ -247,7 +300,7 @@ class Output(NamedTuple):
 
 @compiled
 def forward(
-    model: tuple[Array, Array, Array, Array],
+    model: Model,
     exact: bool,
     L: Array,
     V: Array,
@@ -255,67 +308,130 @@ def forward(
     y: Array,
     u: Array,
     out: Output,
+    unrolled: tuple[int, ...],
 ) -> tuple[int, int, int, float]:
     """Filter series that share one pattern of missing readings. ``L`` and ``V`` are overwritten.
 
-    Returns the series, step and component of a contradictory noise-free reading and the value
-    that it should have; the first three are -1 if there is none.
+    ``unrolled`` holds the addresses of the model's ``shortcuts``, or zeros. Returns the series,
+    step and component of a contradictory noise-free reading and the value that it should have;
+    the first three are -1 if there is none.
     """
-    state, noise, known, unknown = model
-    n, m, p = len(L), present.shape[1], unknown.shape[2]
-    work = _work(m + 2 * n, n, m, noise.shape[2], p)
-    W, mean, old = work.finite, work.mean, np.empty_like(L)
-    may_settle = max(len(state), len(noise)) == 1 and len(out.factors) == 0
+    n, m = len(L), present.shape[1]
+    work = _work(m + 2 * n, n, m, model[1].shape[2], model[3].shape[2])
+    return _steps(model, exact, L, V, present, y, u, out, unrolled, work, np.empty_like(L))
+
+
+@kernel
+def _steps(
+    model: Model,
+    exact: bool,
+    L: Array,
+    V: Array,
+    present: Flags,
+    y: Array,
+    u: Array,
+    out: Output,
+    unrolled: tuple[int, ...],
+    work: Work,
+    old: Array,
+) -> tuple[int, int, int, float]:
+    n, m, inputs = len(L), present.shape[1], model[3].shape[2] > 0
+    may_settle = max(len(model[0]), len(model[1])) == 1 and len(out.factors) == 0
     settled, constant = False, 0.0
     _gram(out.predicted_cov[0], L)
-    diffuse = _mark(out.predicted_unseen[0], V) or p > 0
+    diffuse = _mark(out.predicted_unseen[0], V) or inputs
     for k in range(len(present)):
+        state, noise, known = _at(model[0], k), _at(model[1], k), _at(model[2], k)
+        cov, ahead, count = out.cov[k], out.predicted_cov[k + 1], 0
         for i in range(m):
+            count += present[k, i]
             settled = settled and present[k, i] == present[k - 1, i]
+        short = unrolled[0] != 0 and k > 0 and not diffuse and (count == 0 or count == m)
+        if len(out.factors):
+            _place(out.factors[k, 0], 0, 0, L)
+            _place(out.factors[k, 1], 0, 0, V)
         if settled:  # the covariance is a fixed point to the last bit or two: only means move
-            _place(out.cov[k], 0, 0, out.cov[k - 1])
-            _place(out.predicted_cov[k + 1], 0, 0, out.predicted_cov[k])
+            for i in range(n):
+                for j in range(n):
+                    cov[i, j], ahead[i, j] = out.cov[k - 1, i, j], out.predicted_cov[k, i, j]
         else:
-            if len(out.factors):
-                _place(out.factors[k, 0], 0, 0, L)
-                _place(out.factors[k, 1], 0, 0, V)
-            _place(old, 0, 0, L)
-            _lay_out(W, _at(state, k), L, _at(noise, k), L, exact)
+            compare = may_settle and not diffuse and k % 8 == 0
+            if compare:
+                _place(old, 0, 0, L)
             if diffuse:
-                _lay_out(work.diffuse, _at(state, k), V, _at(unknown, k), V, True)
-            constant = _observe(work, present[k], diffuse, exact)
-            _gram(out.cov[k], W[m + n :])
-            _triangle(W[m : m + n], L, work.share[m], False, exact)
-            _gram(out.predicted_cov[k + 1], L)
+                _lay_out(work.diffuse, state, V, _at(model[3], k), V, True)
+            if short:
+                arrays = work.share, work.variance, state, noise, L, cov, ahead
+                constant = call(unrolled[0] if count else unrolled[1], arrays)
+            else:
+                constant = _advance(work, present[k], diffuse, exact, state, noise, L, cov, ahead)
+            constant += _log_scale(work.variance, present[k])
+            settled = compare and _unchanged(L, old, ahead)
             if diffuse:
                 _mark(out.unseen[k], work.diffuse[m + n :])
-                if p:
+                if inputs:
                     _triangle(work.diffuse[m : m + n], V, work.share[m], True, True)
                 else:
                     _place(V, 0, 0, work.diffuse[m : m + n])
-                diffuse = _mark(out.predicted_unseen[k + 1], V) or p > 0
-            else:
-                settled = may_settle and _unchanged(L, old, out.predicted_cov[k + 1])
+                diffuse = _mark(out.predicted_unseen[k + 1], V) or inputs
         if len(out.gains):
             _gains(out.gains[k], work.share, present[k])
         for s in range(len(y)):
-            x = out.predicted[s, k]
-            for i in range(n):
-                mean[m + n + i] = x[i]
-            squares, conflict = _update(
-                work, _at(state, k), _at(known, k), present[k], x, _at(u, s)[k], y[s, k]
-            )
-            if conflict >= 0:
-                return s, k, conflict, mean[conflict]
+            x, own, reading = out.predicted[s, k], _at(u, s)[k], y[s, k]
+            value, predicted = out.value[s, k], out.predicted[s, k + 1]
+            if short:
+                given = work.share, work.variance, state, known, x, own, reading, value, predicted
+                squares = call(unrolled[2] if count else unrolled[3], given)
+            else:
+                squares = _update(work, present[k], exact, state, known, x, own, reading, x)
+                _deliver(work.mean, value, predicted)
+                p = _conflict(work, present[k], state, known, x, own, reading) if exact else -1
+                if p >= 0:
+                    return s, k, p, work.mean[p]
             out.loglik[s] -= (constant + squares) / 2
-            for i in range(n):
-                out.predicted[s, k + 1, i], out.value[s, k, i] = mean[m + i], mean[m + n + i]
     return -1, -1, -1, 0.0
+
+
+@kernel
+def _deliver(mean: Array, value: Array, predicted: Array) -> None:
+    n = len(value)
+    for i in range(n):
+        predicted[i], value[i] = mean[len(mean) - 2 * n + i], mean[len(mean) - n + i]
+
+
+@lru_cache(maxsize=64)
+def shortcuts(*patterns: tuple[tuple[bool, ...], ...]) -> tuple[Unrolled, ...]:
+    """The kernels, unrolled for one pattern of zeros in a model's state, noise and known stacks.
+
+    They are the covariances' step with every reading and with none, then the means' step
+    likewise. All assume no diffuse source, no exact reading and a triangular ``L``.
+    """
+    state, noise, known = (np.array(pattern, bool) for pattern in patterns)
+    n, m = state.shape[1], len(state) - state.shape[1]
+    work = Work(*(array.astype(object) for array in _work(m + 2 * n, n, m, noise.shape[1], 0)))
+
+    def covariances(present: Flags, share: Array, variance: Array, *rest: Array) -> float:
+        return _advance(work._replace(share=share, variance=variance), present, False, False, *rest)
+
+    def means(present: Flags, share: Array, variance: Array, *rest: Array) -> float:
+        state, known, x, u, y, value, predicted = rest
+        own = work._replace(share=share, variance=variance)
+        squares = _update(own, present, False, state, known, x, u, y, x)
+        _deliver(own.mean, value, predicted)
+        return squares
+
+    shapes = work.share.shape, m, (n, n), n, known.shape[1]
+    share, y, cov, x, u = (np.ones(shape, bool) for shape in shapes)
+    masks = {
+        covariances: (~share, ~y, state, noise, np.tri(n, dtype=bool), ~cov, ~cov),
+        means: (share, y, state, known, x, u, y, ~x, ~x),
+    }
+    return tuple(unroll(partial(step, rows), *masks[step]) for step in masks for rows in (y, ~y))
 
 
 @compiled
 def backward(
-    model: tuple[Array, Array, Array, Array],
+    model: Model,
     exact: bool,
     present: Flags,
     y: Array,
@@ -337,7 +453,7 @@ def backward(
     # Given all the data, the 2 n sources have these means and finite and diffuse loadings.
     means, spread, loose = np.zeros((len(y), 2 * n)), identity.copy(), diffuse_rows.copy()
     spread[n:] = 0.0
-    wide, rows = np.zeros((2 * n, 3 * n + r)), np.zeros((n, 2 * n))
+    wide, rows, prior = np.zeros((2 * n, 3 * n + r)), np.zeros((n, 2 * n)), np.zeros(2 * n)
     for k in range(len(present) - 1, -1, -1):
         L, V = out.factors[k, 0], out.factors[k, 1]
         _lay_out(work.finite, _at(state, k), L, _at(noise, k), finite_rows, exact)
@@ -361,13 +477,10 @@ def backward(
         for s in range(len(y)):
             x = out.predicted[s, k]
             for i in range(2 * n):
-                work.mean[m + n + i] = 0.0
-                for j in range(2 * n):
-                    work.mean[m + n + i] += back[i, j] * means[s, j]
-            _update(work, _at(state, k), _at(known, k), present[k], x, _at(u, s)[k], y[s, k])
+                prior[i] = _dot(back[i], means[s])
+            own = _at(u, s)[k]
+            _update(work, present[k], exact, _at(state, k), _at(known, k), x, own, y[s, k], prior)
             for j in range(2 * n):
                 means[s, j] = work.mean[m + n + j]
             for i in range(n):
-                out.value[s, k, i] = x[i]
-                for j in range(2 * n):
-                    out.value[s, k, i] += both[i, j] * means[s, j]
+                out.value[s, k, i] = x[i] + _dot(both[i], means[s])

@@ -10,6 +10,10 @@ from estlib.core.coefficients import Coefficients
 from estlib.core.errors import EstlibError
 from estlib.core.linalg import Array, blocks, factor, is_definite
 
+# Unrolling the loops takes a moment, so it is kept for long runs of small models.
+LONG_RUN = 200_000  # steps times (8 + series): a covariance step costs as much as 8 of the means
+SMALL_STEP = 3_000  # about the products in one step
+
 
 class Start(NamedTuple):
     """``x[0] = mean + root ε + diffuse δ``, for standard ``ε`` and wholly unknown ``δ``."""
@@ -130,7 +134,12 @@ class Recursion(NamedTuple):
         # One memory layout for every call, so that numba compiles once.
         state, noise, known, unknown, present, y, u = map(_read_only, (*self, present, y, u))
         model, L, V = (state, noise, known, unknown), start.root.copy(), start.diffuse.copy()
-        s, k, i, implied = compiled.forward(model, exact, L, V, present, y, u, out)
+        worth_it = N * (8 + series) >= LONG_RUN and (m + 2 * n) * noise[0].size <= SMALL_STEP
+        shortcuts: tuple[compiled.Unrolled, ...] = ()
+        if worth_it and not exact and not unknown.size:
+            shortcuts = compiled.shortcuts(*map(_nonzero, (state, noise, known)))
+        addresses = tuple(code.address for code in shortcuts) or (0, 0, 0, 0)
+        s, k, i, implied = compiled.forward(model, exact, L, V, present, y, u, out, addresses)
         if k >= 0:
             where = [names[s] if names else s, k, i] if names or series > 1 else [k, i]
             raise EstlibError(
@@ -146,6 +155,10 @@ class Recursion(NamedTuple):
         _hide(out.value, out.cov, out.unseen)
         _hide(out.predicted, out.predicted_cov, out.predicted_unseen)
         return Pass(out.value, out.cov, out.predicted, out.predicted_cov, out.loglik), out.gains
+
+
+def _nonzero(stack: Array) -> tuple[tuple[bool, ...], ...]:
+    return tuple(map(tuple, np.atleast_2d(stack.any(axis=0))))
 
 
 def _read_only(array: NDArray) -> NDArray:

@@ -133,7 +133,7 @@ class LinearFilter(Frozen):
             start.diffuse[n:, n:] = np.eye(m)
         result = self._recursion(grid).run(start, readings, inputs, smooth=smooth)
 
-        def shaped(array: Array, rank: int) -> Any:
+        def shaped(array: Any, rank: int) -> Array:
             array = array[(..., slice(N), *[slice(n)] * rank)]
             if many and array.ndim == rank + 1:  # one covariance serves every series
                 return np.broadcast_to(array, (len(readings), *array.shape))

@@ -1,0 +1,118 @@
+"""Compile a numerical function for arrays of one shape, as straight-line machine code.
+
+With a few states, loops spend more time on counting than on arithmetic. Running the function once
+on symbols records its arithmetic alone, less every product with an entry that is always zero.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
+
+import llvmlite.binding as llvm
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core.codegen import get_host_cpu_features
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+_DOUBLE = ir.DoubleType()
+
+
+def _signature(arrays: int) -> ir.FunctionType:
+    return ir.FunctionType(_DOUBLE, [_DOUBLE.as_pointer()] * arrays)
+
+
+class _Symbol:
+    """A float that is not known yet. Arithmetic on it writes instructions."""
+
+    def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
+        self.builder, self.value = builder, value
+
+    def _emit(self, operation: str, a: Any, b: Any) -> "_Symbol":
+        result = getattr(self.builder, operation)(_value(a), _value(b), flags=["contract"])
+        return _Symbol(self.builder, result)
+
+    def __add__(self, other: Any) -> "_Symbol":
+        return self if other == 0 else self._emit("fadd", self, other)
+
+    def __sub__(self, other: Any) -> "_Symbol":
+        return self if other == 0 else self._emit("fsub", self, other)
+
+    def __rsub__(self, other: Any) -> "_Symbol":
+        return self._emit("fsub", other, self)
+
+    def __mul__(self, other: Any) -> "_Symbol | float":
+        return 0.0 if other == 0 else self._emit("fmul", self, other)
+
+    def __truediv__(self, other: Any) -> "_Symbol":
+        return self._emit("fdiv", self, other)
+
+    def __rtruediv__(self, other: Any) -> "_Symbol":
+        return self._emit("fdiv", other, self)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def sqrt(self) -> "_Symbol":
+        root = self.builder.module.declare_intrinsic("llvm.sqrt", [_DOUBLE])
+        return _Symbol(self.builder, self.builder.call(root, [self.value]))
+
+    def __bool__(self) -> bool:
+        raise TypeError("an unrolled function cannot branch on its data")
+
+
+def _value(x: Any) -> ir.Value:
+    return x.value if isinstance(x, _Symbol) else _DOUBLE(float(x))
+
+
+class Unrolled(NamedTuple):
+    """Machine code at ``address``, which lives as long as ``engine`` does."""
+
+    address: int
+    engine: Any
+
+
+def unroll(function: Callable[..., Any], *masks: NDArray[np.bool_]) -> Unrolled:
+    """Compile ``function(*arrays)``, which may write to its arrays and may return a float.
+
+    Each mask has its array's shape, and is false where the array is zero or is not read.
+    """
+    module = ir.Module()
+    target = ir.Function(module, _signature(len(masks)), "unrolled")
+    builder = ir.IRBuilder(target.append_basic_block())
+    arrays = [np.empty(mask.shape, object) for mask in masks]
+    entries = []
+    for pointer, array, mask in zip(target.args, arrays, masks, strict=True):
+        for i, read in enumerate(mask.flat):
+            place = builder.gep(pointer, [ir.IntType(64)(i)])
+            array.flat[i] = given = _Symbol(builder, builder.load(place)) if read else np.float64(0)
+            entries.append((array, i, place, given))
+    result = function(*arrays)
+    for array, i, place, given in entries:
+        if array.flat[i] is not given:
+            builder.store(_value(array.flat[i]), place)
+    builder.ret(_value(0 if result is None else result))
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
+        llvm.get_host_cpu_name(), get_host_cpu_features(), jit=True
+    )
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(str(module)), machine)
+    engine.finalize_object()
+    return Unrolled(engine.get_function_address("unrolled"), engine)
+
+
+def _call(_: Any, address: Any, arrays: Any) -> Any:
+    """From compiled code, run an unrolled function on a tuple of contiguous arrays."""
+
+    def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = [
+            context.make_array(kind)(context, builder, builder.extract_value(args[1], i)).data
+            for i, kind in enumerate(arrays)
+        ]
+        return builder.call(builder.inttoptr(args[0], _signature(len(data)).as_pointer()), data)
+
+    return (types.float64(address, arrays), code) if all(a.layout == "C" for a in arrays) else None
+
+
+call: Callable[[int, tuple[NDArray[Any], ...]], float] = cast(Any, intrinsic(_call))
