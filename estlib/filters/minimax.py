@@ -34,6 +34,8 @@ class MinimaxFilter(LinearFilter):
     It is the Kalman-Bucy filter for the least favourable intensity, the one that maximises the
     integral of ``tr(weight @ cov)`` over ``[0, horizon]``: (12) and (13) in Pankov and Miller.
     See :doc:`/book/unknown-noise/saddle-point` and :doc:`/book/unknown-noise/dual`.
+    The guarantees are for a filter that sees the whole path of ``z``. ``run`` sees samples of it,
+    and approaches them as the spacing shrinks.
 
     Parameters
     ----------
@@ -51,7 +53,7 @@ class MinimaxFilter(LinearFilter):
     Attributes
     ----------
     noise : shape (r, r)
-        The least favourable intensity. :meth:`covariance` is for this noise; under another
+        The least favourable intensity. ``covariance`` is for this noise; under another
         member of the set, the variance at a given time can be larger.
     criterion : number
         The criterion at ``noise``. No filter can guarantee less.
