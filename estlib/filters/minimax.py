@@ -52,16 +52,16 @@ class MinimaxFilter(LinearFilter):
 
     Attributes
     ----------
-    noise : shape (r, r)
-        The least favourable intensity. ``covariance`` is for this noise; under another
+    noise
+        The least favourable intensity, shape (r, r). ``covariance`` is for it; under another
         member of the set, the variance at a given time can be larger.
-    criterion : number
+    criterion
         The criterion at ``noise``. No filter can guarantee less.
-    gap : number
+    gap
         No member of the set takes this filter above ``criterion + gap``, so the minimax value
         lies between the two. The bound follows from concavity, given exact integrals. Their
         error is estimated on a mesh of half the step, and added; that part is not a proof.
-    history : named tuple
+    history
         The arrays ``.criterion`` and ``.gap``, with an entry for each step of the solver.
 
     Warns
