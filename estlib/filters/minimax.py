@@ -50,24 +50,26 @@ class MinimaxFilter(LinearFilter):
     tol : number
         The solver stops when ``gap <= tol * criterion``, a test that does not depend on units.
 
-    Attributes
-    ----------
-    noise
-        The least favourable intensity, shape (r, r). ``covariance`` is for it; under another
-        member of the set, the variance at a given time can be larger.
-    criterion
-        The criterion at ``noise``. No filter can guarantee less.
-    gap
-        No member of the set takes this filter above ``criterion + gap``, so the minimax value
-        lies between the two. The bound follows from concavity, given exact integrals. Their
-        error is estimated on a mesh of half the step, and added; that part is not a proof.
-    history
-        The arrays ``.criterion`` and ``.gap``, with an entry for each step of the solver.
-
     Warns
     -----
     ConvergenceWarning
         If the solver stops short of ``tol``. ``gap`` then holds what it reached.
+
+    Notes
+    -----
+    The filter has these attributes.
+
+    ``.noise``
+        The least favourable intensity, shape (r, r). ``covariance`` is for it; under another
+        member of the set, the variance at a given time can be larger.
+    ``.criterion``
+        The criterion at ``noise``. No filter can guarantee less.
+    ``.gap``
+        No member of the set takes this filter above ``criterion + gap``, so the minimax value
+        lies between the two. The bound follows from concavity, given exact integrals. Their
+        error is estimated on a mesh of half the step, and added; that part is not a proof.
+    ``.history``
+        The arrays ``.criterion`` and ``.gap``, with an entry for each step of the solver.
 
     Examples
     --------
