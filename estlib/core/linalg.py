@@ -43,7 +43,9 @@ def factor(cov: Array, tol: float | None = None) -> Array:
     rest = (cov / outer(scale)).reshape(-1, size, size)
     L, each = np.zeros_like(rest), np.arange(len(rest))
     for j in range(size):
-        pivot = diagonal(rest).argmax(axis=-1)
+        # Near ties go to the first, so that rounding cannot reorder a seeded simulation's draws.
+        left = diagonal(rest)
+        pivot = (left >= (1 - 1e-6) * left.max(axis=-1, keepdims=True)).argmax(axis=-1)
         variance = rest[each, pivot, pivot]
         L[..., j] = rest[each, pivot] / np.sqrt(np.where(variance > tol, variance, np.inf))[:, None]
         rest -= outer(L[..., j])

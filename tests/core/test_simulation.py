@@ -11,6 +11,12 @@ def test_a_seed_fixes_the_path():
     assert (a != c).all()
 
 
+def test_rounding_in_the_noise_does_not_change_a_seeded_path():
+    noises = [[[2 + k * 4.5e-16, 1], [1, 3]] for k in range(20)]
+    paths = [el.simulate(el.DiscreteSystem(1, 1), noise, 3, seed=0).y for noise in noises]
+    assert_allclose(paths, [paths[0]] * 20)
+
+
 def test_inputs_act_as_the_equations_say():
     system = el.DiscreteSystem([[[2]], [[3]], [[9]]], 1, B=1, D=10, E=-1, F=100)
     path = el.simulate(system, 0, 3, mean0=1, u=[1, 2, 3], v=[0, 1, 0])
