@@ -9,6 +9,7 @@ from estlib.filters.kalman import KalmanFilter
 from estlib.filters.minimax import MinimaxFilter
 from estlib.filters.multiestimate import MultiestimateFilter
 from estlib.filters.noise_sets import Box
+from estlib.filters.regions import Ellipsoid, Polytope
 from estlib.filters.worst_case import WorstCase
 
 __version__ = "0.1.0"
@@ -18,12 +19,14 @@ __all__ = [
     "ContinuousSystem",
     "ConvergenceWarning",
     "DiscreteSystem",
+    "Ellipsoid",
     "EstlibError",
     "EstlibWarning",
     "KalmanFilter",
     "MinimaxFilter",
     "MultiestimateFilter",
     "Noise",
+    "Polytope",
     "Track",
     "WorstCase",
     "simulate",
