@@ -43,3 +43,11 @@ def test_importing_estlib_loads_nothing_heavy():
         "import sys, estlib; print({'numba', 'sympy', 'matplotlib', 'pandas'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_the_readme_example_runs():
+    example = (ROOT / "README.md").read_text().split("```python\n")[1].split("```")[0]
+    names = {}
+    exec(example, names)
+    error = names["f"].run(names["path"].y, times=names["times"]).value - names["path"].x
+    assert error[-1, 0] ** 2 < 9 * names["f"].guaranteed_variance([1, 0], 5)
