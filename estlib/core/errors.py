@@ -2,10 +2,22 @@
 
 from importlib import import_module
 from types import ModuleType
+from typing import Any
 
 
 class EstlibError(ValueError):
     """Input that estlib cannot use. The message names the argument and the cause."""
+
+
+class NotIdentifiableError(EstlibError):
+    """The target depends on something that the data cannot see.
+
+    ``.direction`` is a change of the unknowns that moves the target but not the observations.
+    """
+
+    def __init__(self, message: str, direction: Any = None) -> None:
+        super().__init__(message)
+        self.direction = direction
 
 
 class EstlibWarning(UserWarning):
