@@ -1,6 +1,6 @@
 """Linear estimation when the model is only partly known."""
 
-from estlib.core.errors import ConvergenceWarning, EstlibError, EstlibWarning
+from estlib.core.errors import ConvergenceWarning, EstlibError, EstlibWarning, NotIdentifiableError
 from estlib.core.noise import Noise
 from estlib.core.results import Track
 from estlib.core.simulation import simulate
@@ -26,6 +26,7 @@ __all__ = [
     "MinimaxFilter",
     "MultiestimateFilter",
     "Noise",
+    "NotIdentifiableError",
     "Polytope",
     "Track",
     "WorstCase",
