@@ -44,15 +44,18 @@ def _with_nan(value: Any) -> NDArray[Any]:
     return array
 
 
-def as_array(value: ArrayLike, name: str, *, missing: bool = False) -> Array:
-    """A read-only float64 copy of ``value``. NaN is allowed only if ``missing`` is set."""
+def as_array(value: ArrayLike, name: str, *, missing: bool = False, real: bool = True) -> Array:
+    """A read-only float64 copy of ``value``. NaN is allowed only if ``missing`` is set.
+
+    Unless ``real`` is set, complex input is allowed too, and becomes complex128.
+    """
     try:
         raw = _with_nan(value)
-        if raw.dtype.kind not in "biufO":
+        if raw.dtype.kind not in "biufO" + "c" * (not real):
             raise TypeError(f"got {'text' if raw.dtype.kind in 'US' else raw.dtype}")
-        array = np.array(raw, dtype=float, order="C")
+        array = np.array(raw, dtype=complex if raw.dtype.kind == "c" else float, order="C")
     except (TypeError, ValueError) as error:
-        raise EstlibError(f"{name} must be an array of real numbers: {error}") from None
+        raise EstlibError(f"{name} must be an array of {'real ' * real}numbers: {error}") from None
     bad = np.isinf(array) if missing else ~np.isfinite(array)
     if bad.any():
         hint = "; mark a missing value with NaN" if missing else ""

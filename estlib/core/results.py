@@ -1,12 +1,60 @@
 """What the estimators return."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from estlib.core.errors import EstlibError, optional
 from estlib.core.linalg import Array, diagonal
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Estimate:
+    """An estimate from one batch of observations, with what can be promised about its error.
+
+    Attributes
+    ----------
+    value, cov : shapes (p,) and (p, p)
+        The estimate, and the covariance of its error.
+    mse : float
+        The mean squared length of the error; the worst case where there is a set.
+    rank : int
+        How many independent combinations of the unknown parameters the data see.
+    dropped : int
+        How many observations were missing, and so left out.
+    index : pandas.Index or None
+        Labels for the entries of ``value``, if the input had them.
+    """
+
+    value: Array
+    cov: Array
+    mse: float
+    rank: int
+    dropped: int = 0
+    index: Any = None
+    _gain: Callable[[], Array]
+
+    @cached_property
+    def gain(self) -> Array:
+        """The weight of each observation in each entry, shape (p, N); 0 for a missing one."""
+        return self._gain()
+
+    @property
+    def std(self) -> Array:
+        """The standard deviation of each error, shape (p,)."""
+        return np.sqrt(diagonal(self.cov).real)
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with a row for each entry, and the columns ``value`` and ``std``."""
+        return optional("pandas").DataFrame({"value": self.value, "std": self.std}, self.index)
+
+    def __repr__(self) -> str:
+        value = np.array2string(self.value, precision=4, threshold=8)
+        dropped = f", dropped={self.dropped}" if self.dropped else ""
+        return f"<{type(self).__name__}: {value}, mse={self.mse:.4g}, rank={self.rank}{dropped}>"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -40,7 +88,7 @@ class Track:
     @property
     def std(self) -> Array:
         """The standard deviation of each error, shape (N, n)."""
-        return np.sqrt(diagonal(self.cov))
+        return np.sqrt(diagonal(self.cov).real)
 
     def to_frame(self) -> Any:
         """A pandas DataFrame with the columns ``x0, x1, ...`` and ``x0_std, x1_std, ...``."""

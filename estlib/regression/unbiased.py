@@ -1,0 +1,163 @@
+"""The best linear unbiased estimate: the one solver behind every regression."""
+
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import qr, solve_triangular
+
+from estlib.core.errors import EstlibError, NotIdentifiableError
+from estlib.core.linalg import EPS, Array, diagonal
+from estlib.core.results import Estimate
+from estlib.regression.whitening import Whitener
+
+CANCELLED = 1e-11  # a sum this small beside its own terms is zero, whatever the units
+AGREEMENT = 1e-8  # what must be equal may differ by this fraction
+
+
+def lengths(M: Array) -> Array:
+    """The length of each column, to divide by: 1 stands in for 0."""
+    length = np.linalg.norm(M, axis=0)
+    return np.where(length > 0, length, 1.0)
+
+
+def rank_tolerance(rows: int) -> float:
+    """A column is dependent once the others explain all but this fraction of its length."""
+    return 32 * EPS * rows**0.5
+
+
+def independent_columns(X: Array) -> tuple[NDArray[np.intp], Array]:
+    """A largest independent set of columns, and a basis of the kernel, whatever their units."""
+    if not X.size:
+        return np.arange(0), np.eye(X.shape[1])
+    scale, tol = lengths(X), rank_tolerance(len(X))
+    _, R, order = qr(X / scale, mode="raw", pivoting=True)
+    rank = np.count_nonzero(abs(diagonal(R)) > tol)
+    inverse = solve_triangular(R[:rank, :rank], np.eye(rank))
+    shares = inverse @ R[:rank, rank:]
+    shares[abs(shares) <= np.minimum(tol * lengths(inverse.T), AGREEMENT)[:, None]] = 0
+    kernel = np.vstack([-shares, np.eye(len(order) - rank)])[np.argsort(order)]
+    return order[:rank], kernel / scale[:, None]
+
+
+def _minus(M: Array, N: Array) -> Array:
+    return np.where(abs(M - N) > CANCELLED * abs(N), M - N, 0)
+
+
+def _eliminate(Z: Array, X: Array) -> tuple[Array, Array, Array]:
+    """Write the solutions of ``Z h = z`` as ``h = G z + N g``. Returns ``G``, ``N`` and ``X N``."""
+    k, p = Z.shape
+    G, T = np.zeros((p, k), Z.dtype), np.vstack([Z, np.eye(p), X])
+    unit = np.where(X.any(axis=0), lengths(X), lengths(Z))
+    size = lengths((Z / unit).T)[:, None]
+    while T[:k].any():
+        i, j = np.unravel_index(np.argmax(abs(T[:k]) / unit / size), T[:k].shape)
+        step = T[:, j] / T[i, j]
+        G = G + np.outer(step[k : k + p], (np.arange(k) == i) - Z[i] @ G)
+        T, unit = np.delete(_minus(T, np.outer(step, T[i])), j, axis=1), np.delete(unit, j)
+    return G, T[k : k + p], T[k + p :]
+
+
+class Fit:
+    """Generalised least squares for ``y = X h + noise``, ready for any ``y``.
+
+    ``gain @ whiten(y)`` is a best estimate of ``h``, and ``root @ root'`` its covariance. Both
+    have a meaning only in the directions that are orthogonal to the columns of ``kernel``.
+    """
+
+    def __init__(self, X: Array, whiten: Whitener) -> None:
+        self.whiten, self.X, r = whiten, whiten(X), whiten.rank
+        scaled, (W, Z) = X[whiten.rows] / whiten.scale, np.vsplit(self.X, [r])
+        Z[abs(Z) <= CANCELLED * abs(scaled[r:]) + whiten.hidden * np.linalg.norm(W, axis=0)] = 0
+        G, N, free = _eliminate(Z, scaled[:r])
+        # The rank is decided before correlations are removed, which would magnify rounding.
+        kept, kernel = independent_columns(free)
+        self.kernel, self.rank = N @ kernel, X.shape[1] - kernel.shape[1]
+        seen = W @ N[:, kept]
+        # Householder's method keeps the light rows accurate only if the heavy ones come first.
+        heavy = np.argsort(-abs(seen / lengths(seen)).max(axis=1, initial=0))
+        Q, R = qr(seen[heavy], mode="economic")
+        self.root = N[:, kept] @ solve_triangular(R, np.eye(len(R)))
+        white = self.root @ Q[np.argsort(heavy)].conj().T
+        self.gain = np.hstack([white, G - white @ W @ G])
+
+    def solve(self, y: Array, name: str = "y") -> tuple[Array, Array]:
+        """The estimate and the whitened readings. Those without noise must agree."""
+        whiten, r = self.whiten, self.whiten.rank
+        w = whiten(y[:, None])[:, 0]
+        h = self.gain @ w
+        gap, scale = w[r:] - self.X[r:] @ h, whiten.scale[r:, 0]
+        terms = abs(y[whiten.rows[r:]]) / scale + abs(self.X[r:]) @ (abs(self.gain) @ abs(w))
+        if (bad := np.flatnonzero(abs(gap) > AGREEMENT * terms + 10 * whiten.hidden[:, 0])).size:
+            row, excess = whiten.rows[r + bad[0]], (gap * scale)[bad[0]]
+            raise EstlibError(
+                f"readings without noise must agree, but {name}[{row}] is {y[row]:.10g} "
+                f"where the others fix it at {y[row] - excess:.10g}"
+            )
+        return h, w
+
+    def require_seen(self, A: Array, unknowns: str) -> None:
+        """Raise unless the readings identify ``A h``."""
+        moved = abs(A @ self.kernel) > AGREEMENT * (abs(A) @ abs(self.kernel))
+        if moved.any():
+            entry, column = np.argwhere(moved)[0]
+            direction = self.kernel[:, column]
+            direction = direction / direction[np.argmax(abs(direction).astype(np.float32))] + 0.0
+            raise NotIdentifiableError(
+                f"no unbiased estimate exists: a change of {unknowns} along "
+                f"[{', '.join(f'{d:.4g}' for d in direction)}] moves entry {entry} of the target "
+                "but none of the observations",
+                direction,
+            )
+
+
+def present_rows(y: Array, name: str = "y") -> NDArray[np.bool_]:
+    """Which readings are not missing. There must be one."""
+    if np.isnan(y).all():
+        raise EstlibError(f"{name} must hold a reading, but all {len(y)} are missing")
+    return ~np.isnan(y)
+
+
+def best_unbiased(
+    y: Array,
+    X: Array | None,
+    A: Array | None,
+    cov_y: Array,
+    cov_xy: Array,
+    cov_x: Array,
+    *,
+    name: str = "the covariance of y",
+    unknowns: str = "the parameters",
+) -> Estimate:
+    """Estimate ``x = A h + (random)`` from ``y = X h + (random)``, whatever ``h`` may be.
+
+    This is Borisov's (11) and Štulajter's (4.19). The shapes are ``y`` (N,), with NaN for a missing
+    reading; ``X`` (N, p) and ``A`` (t, p), or both None; ``cov_y`` (N, N), or (N,) variances;
+    ``cov_xy`` (t, N); ``cov_x`` (t, t). The caller checks them, and calls ``require_dense`` before
+    it builds a matrix. Errors call ``cov_y`` by ``name``, and ``h`` by ``unknowns``.
+    """
+    if X is None or A is None:
+        X, A = np.zeros((len(y), 0)), np.zeros((len(cov_x), 0))
+    whiten = Whitener(cov_y, present_rows(y), name)
+    fit, r = Fit(X, whiten), whiten.rank
+    fit.require_seen(A, unknowns)
+    h, w = fit.solve(y)
+    K = whiten(cov_xy.conj().T)[:r].conj().T  # the gain if h were known
+    D = A - K @ fit.X[:r]  # how an error in h would then reach the estimate
+    cov = cov_x - K @ K.conj().T
+    known = diagonal(cov).real <= 8 * EPS * diagonal(cov_x).real  # nothing is left but rounding
+    cov[known] = cov[:, known] = 0
+    if (spread := D @ fit.root).size:
+        cov = cov + spread @ spread.conj().T
+    return Estimate(
+        value=K @ w[:r] + D @ h,
+        cov=cov,
+        mse=float(np.trace(cov).real),
+        rank=fit.rank,
+        dropped=len(y) - len(w),
+        _gain=partial(_gain, fit, K, D),
+    )
+
+
+def _gain(fit: Fit, K: Array, D: Array) -> Array:
+    return fit.whiten.weights(D @ fit.gain + np.pad(K, [(0, 0), (0, len(fit.X) - K.shape[1])]))

@@ -1,0 +1,111 @@
+"""Recombine readings so that each has either independent unit noise or none."""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.linalg import get_lapack_funcs, solve_triangular
+
+from estlib.core.checks import as_array, as_covariance, position
+from estlib.core.errors import EstlibError
+from estlib.core.linalg import EPS, Array, diagonal, scales
+
+MAX_DENSE = 10_000
+
+
+def require_dense(size: int, name: str) -> None:
+    """Refuse a full covariance matrix of more than ``MAX_DENSE`` rows."""
+    if size > MAX_DENSE:
+        raise EstlibError(
+            f"{name} would be a full covariance matrix of {size:,} rows; the limit is {MAX_DENSE:,}"
+        )
+
+
+def as_noise(value: ArrayLike, size: int, name: str) -> Array:
+    """``size`` variances, or a square matrix whose entries are left to :class:`Whitener`."""
+    if len(getattr(value, "shape", ())) == 2:
+        require_dense(len(value), name)  # type: ignore[arg-type]
+    noise = as_array(value, name, real=False)
+    if noise.shape not in [(), (size,), (size, size)]:
+        raise EstlibError(
+            f"{name} must be a number, {size} variances or a matrix of shape ({size}, {size}), "
+            f"got shape {noise.shape}"
+        )
+    if noise.ndim == 2:
+        single = getattr(value, "dtype", None) == np.float32
+        return as_covariance(value, size, name) if single else noise
+    if (bad := (noise.real < -16 * EPS * abs(noise).max()) | (noise.imag != 0)).any():
+        raise EstlibError(f"{name}{position(bad)} must be a variance, got {noise[bad][0]}")
+    return np.broadcast_to(np.maximum(noise.real, 0), size)
+
+
+class Whitener:
+    """An invertible map of the ``present`` readings, whose covariance comes from ``as_noise``.
+
+    The first ``rank`` results have white noise, and the others none. Result ``i`` is reading
+    ``rows[i]`` less what the earlier ones say of its noise.
+    """
+
+    def __init__(self, cov: Array, present: NDArray[np.bool_], name: str) -> None:
+        self.size, rows = len(present), np.flatnonzero(present)
+        self.L: Array | None = None
+        if cov.ndim == 1:
+            order = np.argsort(cov[rows] == 0, kind="stable")
+            self.rank, self.cov = int(np.count_nonzero(cov[rows])), cov
+        else:
+            self.cov = cov
+            order, sound = self._factor(rows)
+            if not sound:
+                self.cov = _mended(cov, name)
+                order, _ = self._factor(rows)
+        self.rows = rows[order]
+        variances = (self.cov if cov.ndim == 1 else diagonal(self.cov).real)[self.rows]
+        self.scale = np.sqrt(np.where(variances > 0, variances, 1.0))[:, None]
+        # The noise that rounding may hide in a result that is taken to have none.
+        self.hidden = np.sqrt(4 * len(rows) * EPS) * (variances > 0)[self.rank :, None]
+
+    def _factor(self, rows: NDArray[np.intp]) -> tuple[NDArray[np.intp], bool]:
+        """Pivoted Cholesky of the correlations: the order, and whether it reproduces them."""
+        cov = self.cov if len(rows) == self.size else self.cov[np.ix_(rows, rows)]
+        scale, tol = scales(cov.real), 4 * len(rows) * EPS
+        M = cov / scale
+        M /= scale[:, None]
+        strips = (
+            M[i : i + 64, i:] - M[i:, i : i + 64].T.conj() for i in range(0, len(M), 64)
+        )  # fit the cache
+        hermitian = all(abs(strip).max() <= 1e-10 for strip in strips)
+        L, order, rank, _ = get_lapack_funcs("pstrf", [M])(M.T.conj(), tol=tol, lower=True)
+        order, self.rank = order - 1, int(rank)
+        self.L, self.below, free = np.asfortranarray(L[:rank, :rank]), L[rank:, :rank], order[rank:]
+        rest = M[np.ix_(free, free)] - self.below @ self.below.conj().T
+        silent = diagonal(cov).real <= 0
+        return order, hermitian and not (abs(rest) > 4 * tol).any() and not cov[silent].any()
+
+    def __call__(self, M: Array) -> Array:
+        """Apply the map to each column of ``M``, which has a row for every reading."""
+        M = M[self.rows] / self.scale
+        if self.L is None:
+            return M
+        white = solve_triangular(self.L, M[: self.rank], lower=True, check_finite=False)
+        if self.rank == len(M):
+            return white
+        return np.vstack([white, M[self.rank :] - self.below @ white])
+
+    def weights(self, gain: Array) -> Array:
+        """Turn weights on the results, one set a row, into weights on the readings."""
+        if self.L is not None:
+            white, exact = np.hsplit(gain, [self.rank])
+            white = solve_triangular(self.L, (white - exact @ self.below).T, lower=True, trans="T")
+            gain = np.hstack([white.T, exact])
+        full = np.zeros((len(gain), self.size), gain.dtype)
+        full[:, self.rows] = gain / self.scale.T
+        return full
+
+
+def _mended(cov: Array, name: str) -> Array:
+    """``as_covariance``, which is slow for a large matrix, for real and complex entries."""
+    if not np.iscomplexobj(cov):
+        return as_covariance(cov, len(cov), name)
+    if (bad := abs(cov - cov.conj().T) > 1e-10 * abs(cov).max()).any():
+        raise EstlibError(f"{name} must be Hermitian, but is not at {name}{position(bad)}")
+    n, cov = len(cov), (cov + cov.conj().T) / 2
+    real = as_covariance(np.block([[cov.real, -cov.imag], [cov.imag, cov.real]]), 2 * n, name)
+    return real[:n, :n] + 1j * real[n:, :n]
