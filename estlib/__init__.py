@@ -2,7 +2,7 @@
 
 from estlib.core.errors import ConvergenceWarning, EstlibError, EstlibWarning, NotIdentifiableError
 from estlib.core.noise import Noise
-from estlib.core.results import Track
+from estlib.core.results import Estimate, Track
 from estlib.core.simulation import simulate
 from estlib.core.systems import ContinuousSystem, DiscreteSystem
 from estlib.filters.kalman import KalmanFilter
@@ -20,6 +20,7 @@ __all__ = [
     "ConvergenceWarning",
     "DiscreteSystem",
     "Ellipsoid",
+    "Estimate",
     "EstlibError",
     "EstlibWarning",
     "KalmanFilter",
