@@ -5,6 +5,7 @@ from estlib.core.noise import Noise
 from estlib.core.results import Estimate, Track
 from estlib.core.simulation import simulate
 from estlib.core.systems import ContinuousSystem, DiscreteSystem
+from estlib.filters.intervals import IntervalInclusion
 from estlib.filters.kalman import KalmanFilter
 from estlib.filters.minimax import MinimaxFilter
 from estlib.filters.multiestimate import MultiestimateFilter
@@ -23,6 +24,7 @@ __all__ = [
     "Estimate",
     "EstlibError",
     "EstlibWarning",
+    "IntervalInclusion",
     "KalmanFilter",
     "MinimaxFilter",
     "MultiestimateFilter",
