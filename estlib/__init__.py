@@ -5,6 +5,7 @@ from estlib.core.noise import Noise
 from estlib.core.results import Estimate, Track
 from estlib.core.simulation import simulate
 from estlib.core.systems import ContinuousSystem, DiscreteSystem
+from estlib.filters.channel import Coder, Decoder
 from estlib.filters.intervals import IntervalInclusion
 from estlib.filters.kalman import KalmanFilter
 from estlib.filters.minimax import MinimaxFilter
@@ -17,8 +18,10 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Box",
+    "Coder",
     "ContinuousSystem",
     "ConvergenceWarning",
+    "Decoder",
     "DiscreteSystem",
     "Ellipsoid",
     "Estimate",
