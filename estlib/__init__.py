@@ -13,6 +13,7 @@ from estlib.filters.multiestimate import MultiestimateFilter
 from estlib.filters.noise_sets import Box
 from estlib.filters.regions import Ellipsoid, Polytope
 from estlib.filters.worst_case import WorstCase
+from estlib.regression.batch import gauss_markov, least_squares
 
 __version__ = "0.1.0"
 
@@ -36,5 +37,7 @@ __all__ = [
     "Polytope",
     "Track",
     "WorstCase",
+    "gauss_markov",
+    "least_squares",
     "simulate",
 ]
