@@ -14,6 +14,7 @@ from estlib.filters.noise_sets import Box
 from estlib.filters.regions import Ellipsoid, Polytope
 from estlib.filters.worst_case import WorstCase
 from estlib.regression.batch import gauss_markov, least_squares
+from estlib.regression.bounded import box_minimax
 
 __version__ = "0.1.0"
 
@@ -37,6 +38,7 @@ __all__ = [
     "Polytope",
     "Track",
     "WorstCase",
+    "box_minimax",
     "gauss_markov",
     "least_squares",
     "simulate",
