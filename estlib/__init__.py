@@ -15,6 +15,7 @@ from estlib.filters.regions import Ellipsoid, Polytope
 from estlib.filters.worst_case import WorstCase
 from estlib.regression.batch import gauss_markov, least_squares
 from estlib.regression.bounded import box_minimax
+from estlib.regression.recursive import RecursiveGaussMarkov, recursive_gauss_markov
 
 __version__ = "0.1.0"
 
@@ -36,10 +37,12 @@ __all__ = [
     "Noise",
     "NotIdentifiableError",
     "Polytope",
+    "RecursiveGaussMarkov",
     "Track",
     "WorstCase",
     "box_minimax",
     "gauss_markov",
     "least_squares",
+    "recursive_gauss_markov",
     "simulate",
 ]
