@@ -14,6 +14,7 @@ from estlib.filters.noise_sets import Box
 from estlib.filters.regions import Ellipsoid, Polytope
 from estlib.filters.worst_case import WorstCase
 from estlib.regression.batch import gauss_markov, least_squares
+from estlib.regression.blue import blue
 from estlib.regression.bounded import box_minimax
 from estlib.regression.recursive import RecursiveGaussMarkov, recursive_gauss_markov
 
@@ -40,6 +41,7 @@ __all__ = [
     "RecursiveGaussMarkov",
     "Track",
     "WorstCase",
+    "blue",
     "box_minimax",
     "gauss_markov",
     "least_squares",
