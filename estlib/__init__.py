@@ -16,11 +16,13 @@ from estlib.filters.worst_case import WorstCase
 from estlib.regression.batch import gauss_markov, least_squares
 from estlib.regression.blue import blue
 from estlib.regression.bounded import box_minimax
+from estlib.regression.observations import Averages, Integrals
 from estlib.regression.recursive import RecursiveGaussMarkov, recursive_gauss_markov
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Averages",
     "Box",
     "Coder",
     "ContinuousSystem",
@@ -31,6 +33,7 @@ __all__ = [
     "Estimate",
     "EstlibError",
     "EstlibWarning",
+    "Integrals",
     "IntervalInclusion",
     "KalmanFilter",
     "MinimaxFilter",
