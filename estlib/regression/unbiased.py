@@ -21,18 +21,16 @@ def lengths(M: Array) -> Array:
     return np.where(length > 0, length, 1.0)
 
 
-def rank_tolerance(rows: int) -> float:
-    """A column is dependent once the others explain all but this fraction of its length."""
-    return 32 * EPS * rows**0.5
+def independent_columns(X: Array, rows: int = 0) -> tuple[NDArray[np.intp], Array]:
+    """A largest independent set of columns, and a basis of the kernel, whatever their units.
 
-
-def independent_columns(X: Array) -> tuple[NDArray[np.intp], Array]:
-    """A largest independent set of columns, and a basis of the kernel, whatever their units."""
+    Rounding grows with the number of rows; ``rows`` says how many a triangular ``X`` stands for.
+    """
     if not X.size:
         return np.arange(0), np.eye(X.shape[1])
-    scale, tol = lengths(X), rank_tolerance(len(X))
+    scale, tol = lengths(X), 32 * EPS * max(rows, len(X)) ** 0.5
     _, R, order = qr(X / scale, mode="raw", pivoting=True)
-    rank = np.count_nonzero(abs(diagonal(R)) > tol)
+    rank = int(np.count_nonzero(abs(diagonal(R)) > tol))
     inverse = solve_triangular(R[:rank, :rank], np.eye(rank))
     shares = inverse @ R[:rank, rank:]
     shares[abs(shares) <= np.minimum(tol * lengths(inverse.T), AGREEMENT)[:, None]] = 0

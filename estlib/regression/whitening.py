@@ -68,9 +68,7 @@ class Whitener:
         scale, tol = scales(cov.real), 4 * len(rows) * EPS
         M = cov / scale
         M /= scale[:, None]
-        strips = (
-            M[i : i + 64, i:] - M[i:, i : i + 64].T.conj() for i in range(0, len(M), 64)
-        )  # fit the cache
+        strips = (M[i : i + 64, i:] - M[i:, i : i + 64].T.conj() for i in range(0, len(M), 64))
         hermitian = all(abs(strip).max() <= 1e-10 for strip in strips)
         L, order, rank, _ = get_lapack_funcs("pstrf", [M])(M.T.conj(), tol=tol, lower=True)
         order, self.rank = order - 1, int(rank)
@@ -81,13 +79,18 @@ class Whitener:
 
     def __call__(self, M: Array) -> Array:
         """Apply the map to each column of ``M``, which has a row for every reading."""
-        M = M[self.rows] / self.scale
+        M = (M.T.take(self.rows, axis=1) / self.scale.T).T  # by columns, as LAPACK wants
         if self.L is None:
             return M
         white = solve_triangular(self.L, M[: self.rank], lower=True, check_finite=False)
         if self.rank == len(M):
             return white
         return np.vstack([white, M[self.rank :] - self.below @ white])
+
+    def loadings(self) -> Array:
+        """For a full covariance: how each present reading, in order, loads on the white noise."""
+        assert self.L is not None
+        return (self.scale * np.vstack([np.tril(self.L), self.below]))[np.argsort(self.rows)]
 
     def weights(self, gain: Array) -> Array:
         """Turn weights on the results, one set a row, into weights on the readings."""
