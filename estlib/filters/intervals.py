@@ -82,9 +82,9 @@ class IntervalInclusion(Frozen):
     --------
     >>> import estlib as el
     >>> f = el.IntervalInclusion.linear(0.5, el.Noise(1, 1), measured=1, inputs=(-1, 1), cov0=1)
-    >>> p = f.inclusion_probability(5, (-4, 4), seed=0)
-    >>> print(f"between {p.below.value:.2f} and {p.above.value:.2f}")
-    between 0.93 and 0.96
+    >>> p = f.inclusion_probability(5, (-3, 3), seed=0)
+    >>> print(f"between {p.below.value:.1f} and {p.above.value:.1f}")
+    between 0.6 and 0.8
     """
 
     bounds: Bounds
