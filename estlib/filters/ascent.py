@@ -45,7 +45,7 @@ def ascend(
     least, highest, idle = np.inf, -np.inf, 0
     for _ in range(MAX_STEPS):
         member, bound = members.maximise(here.gradient)
-        gap = max(bound - float(np.vdot(here.gradient, point)), 0.0)
+        gap = max(float(bound - np.vdot(here.gradient, point)), 0.0)
         yield Iterate(point, here.value, gap)
         rounding = 1e-13 * abs(here.value)
         idle = 0 if gap < least or here.value > highest + rounding else idle + 1

@@ -96,10 +96,9 @@ class Criterion:
         *,
         shortcut: bool = True,
     ) -> None:
-        if not isinstance(system, ContinuousSystem):
-            raise EstlibError("a worst case over a set of noises needs a ContinuousSystem")
+        assert isinstance(system, ContinuousSystem)
         if start.diffuse.any():
-            raise EstlibError('cov0 must be a covariance: with "diffuse" the error is unbounded')
+            raise EstlibError('cov0 must be a covariance in continuous time, got "diffuse"')
         self.system, self.cov0 = system, start.root @ start.root.T
         self.weight = as_coefficient(
             1 if weight is None else weight,

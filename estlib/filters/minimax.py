@@ -1,4 +1,4 @@
-"""The minimax filter, for a noise intensity that is only known to lie in a set."""
+"""The minimax filter, for a noise that is only known to lie in a set."""
 
 import warnings
 from typing import Any, NamedTuple
@@ -9,14 +9,15 @@ from numpy.typing import ArrayLike
 from estlib.core.checks import as_number
 from estlib.core.coefficients import CoefficientLike
 from estlib.core.errors import ConvergenceWarning
-from estlib.core.linalg import Array, is_definite, outer, scales
+from estlib.core.linalg import Array, outer, scales
 from estlib.core.recursion import Start
 from estlib.core.systems import System, as_system
 from estlib.filters.ascent import Iterate, ascend
 from estlib.filters.criterion import Criterion
+from estlib.filters.discrete_criterion import DiscreteCriterion
 from estlib.filters.linear import LinearFilter
 from estlib.filters.noise_sets import FittedSet, NoiseSet, as_noise_set
-from estlib.filters.worst_case import WorstCase
+from estlib.filters.worst_case import WorstCase, criterion_of
 
 MAX_HALVINGS = 3
 
@@ -29,24 +30,30 @@ class History(NamedTuple):
 
 
 class MinimaxFilter(LinearFilter):
-    """The filter whose worst mean-square error over a set of noise intensities is least.
+    """The filter whose worst mean-square error over a set of noises is least.
 
-    It is the Kalman-Bucy filter for the least favourable intensity, the one that maximises the
-    integral of ``tr(weight @ cov)`` over ``[0, horizon]``: (12) and (13) in Pankov and Miller.
-    See :doc:`/book/unknown-noise/saddle-point` and :doc:`/book/unknown-noise/dual`.
-    The guarantees are for a filter that sees the whole path of ``z``. ``run`` sees samples of it,
-    and approaches them as the spacing shrinks.
+    It is the Kalman filter for the least favourable noise, the one that maximises the integral of
+    ``tr(weight @ cov)`` over ``[0, horizon]``: (12) and (13) in Pankov and Miller. In discrete time
+    the criterion is the sum over ``k < horizon``. See :doc:`/book/unknown-noise/saddle-point`,
+    :doc:`/book/unknown-noise/dual` and :doc:`/book/unknown-noise/sampled-data`.
+
+    The guarantees are for a filter that gets every reading, or the whole path of ``z``. ``run``
+    on samples of ``z`` only approaches them; a discrete system makes them exact. For missing
+    readings, see :meth:`guaranteed_variance`.
 
     Parameters
     ----------
-    system : ContinuousSystem
-    noise_set : Box, or any object with its method ``maximise``
-        A convex set that holds the true intensity of ``w``, which is constant in time.
+    system : ContinuousSystem or DiscreteSystem
+    noise_set : Box, Hull, WassersteinBall, or any object with their method ``maximise``
+        A convex set that holds the true intensity or covariance of ``w``, which is constant in
+        time. Put known changes of scale, such as uneven spacing, in ``G`` and ``H``.
     horizon : number
     cov0, mean0 : shapes (n, n) and (n,)
-        The covariance and the mean of the initial state, which are known.
-    weight : shape (n, n), or function of ``t``, optional
-        Positive semidefinite; the identity by default. List its jumps in the system's ``breaks``.
+        The covariance and the mean of the initial state, which are known. In discrete time ``cov0``
+        may be "diffuse", if the weight is zero on whatever the readings have not yet fixed.
+    weight : shape (n, n), optional
+        Positive semidefinite; the identity by default. It may be a stack with time first
+        (discrete), or a function of ``t`` whose jumps are among the system's ``breaks``.
     tol : number
         The solver stops when ``gap <= tol * criterion``, a test that does not depend on units.
 
@@ -60,14 +67,14 @@ class MinimaxFilter(LinearFilter):
     The filter has these attributes.
 
     ``.noise``
-        The least favourable intensity, shape (r, r). ``covariance`` is for it; under another
+        The least favourable noise, shape (r, r). ``covariance`` is for it; under another
         member of the set, the variance at a given time can be larger.
     ``.criterion``
         The criterion at ``noise``. No filter can guarantee less.
     ``.gap``
         No member of the set takes this filter above ``criterion + gap``, so the minimax value
-        lies between the two. The bound follows from concavity, given exact integrals. Their
-        error is estimated on a mesh of half the step, and added; that part is not a proof.
+        lies between the two. The bound follows from concavity. In continuous time the error of
+        integration is estimated on a mesh of half the step, and added; that part is not a proof.
     ``.history``
         The arrays ``.criterion`` and ``.gap``, with an entry for each step of the solver.
 
@@ -87,7 +94,7 @@ class MinimaxFilter(LinearFilter):
     criterion: float
     gap: float
     history: History
-    _worst: WorstCase
+    _noise_set: NoiseSet
 
     def __init__(
         self,
@@ -101,11 +108,10 @@ class MinimaxFilter(LinearFilter):
         tol: float = 1e-9,
     ) -> None:
         system = as_system(system)
-        end = np.array([as_number(horizon, "horizon", positive=True)])
         tol = as_number(tol, "tol", positive=True)
-        criterion = Criterion(system, Start.of(mean0, cov0, system.states), weight, end)
+        criterion = criterion_of(system, Start.of(mean0, cov0, system.states), weight, horizon)
         members = as_noise_set(noise_set, system)
-        best, steps = _solve(criterion, members, _first_member(system, members, end[0]), tol)
+        best, steps = _solve(criterion, members, _first_member(members, system.noises), tol)
         if best.gap > tol * best.value:
             warnings.warn(
                 f"the search for the least favourable noise stopped at a gap of {best.gap:.3g}, "
@@ -117,9 +123,11 @@ class MinimaxFilter(LinearFilter):
         record = np.array([(step.value, step.gap) for step in steps])
         record.flags.writeable = False
         self._set(criterion=best.value, gap=best.gap, history=History(*record.T))
-        self._set(_worst=WorstCase(self, noise_set))
+        self._set(_noise_set=noise_set)
 
-    def guaranteed_variance(self, direction: ArrayLike, t: ArrayLike) -> Any:
+    def guaranteed_variance(
+        self, direction: ArrayLike, t: ArrayLike, *, missing: ArrayLike | None = None
+    ) -> Any:
         """The largest variance of ``direction @ error`` at time ``t`` over the set of noises.
 
         This is (18) in Pankov and Miller. :class:`WorstCase` also gives the noise that attains it.
@@ -129,29 +137,29 @@ class MinimaxFilter(LinearFilter):
         direction : shape (n,)
         t : number or array
             The result has its shape. Times past the horizon are allowed.
+        missing : booleans, shape (N,) or (N, m), optional
+            In discrete time, the gaps in the readings, such as ``np.isnan(y)``. The bound is then
+            for what ``run`` does with those gaps; without it, it does not cover them.
         """
-        return self._worst.variance(direction, t).value
+        return WorstCase(self, self._noise_set, missing=missing).variance(direction, t).value
 
 
-def _first_member(system: System, members: FittedSet, horizon: float) -> Array:
-    """A member that puts noise on every combination of outputs, if the set has one."""
-    point = members.maximise(np.eye(system.noises))[0]
-    H = system.coefficients(horizon * np.linspace(0, 1, 5)).H
-    for _ in range(system.noises):
-        measurement = H @ point @ H.mT
-        if (definite := is_definite(measurement)).all():
+def _first_member(members: FittedSet, size: int) -> Array:
+    """A member that puts noise on every combination of components that any member does."""
+    point = members.maximise(np.eye(size))[0]
+    for count in range(2, size + 2):
+        scale = scales(point)
+        values, vectors = np.linalg.eigh(point / outer(scale))
+        if not (silent := vectors[:, values < 1e-6] / scale[:, None]).size:
             break
-        k = definite.argmin()
-        scale = scales(measurement[k])
-        silent = np.linalg.eigh(measurement[k] / outer(scale))[1][:, 0] / scale
-        point = (point + members.maximise(outer(silent @ H[k]))[0]) / 2
+        point = point + (members.maximise(silent @ silent.T)[0] - point) / count
     return point
 
 
 def _solve(
-    criterion: Criterion, members: FittedSet, point: Array, tol: float
+    criterion: Criterion | DiscreteCriterion, members: FittedSet, point: Array, tol: float
 ) -> tuple[Iterate, list[Iterate]]:
-    """Ascend, then check the result on a finer mesh; go on from there if the check fails."""
+    """Ascend, then check an integral on a finer mesh; go on from there if the check fails."""
     steps: list[Iterate] = []
     for _ in range(MAX_HALVINGS):
         first = len(steps)
@@ -160,9 +168,11 @@ def _solve(
             if step.gap <= tol * step.value / 2:
                 break
         point, value, gap = min(steps[first:], key=lambda step: step.gap)
+        if isinstance(criterion, DiscreteCriterion):
+            return Iterate(point, value, gap), steps
         criterion.halve()
         finer = criterion(point)
-        finer_gap = max(members.maximise(finer.gradient)[1] + finer.offset - finer.value, 0.0)
+        finer_gap = max(float(members.maximise(finer.gradient)[1]) + finer.offset - finer.value, 0)
         error = abs(finer.value - value) + abs(finer_gap - gap)
         steps.append(Iterate(point, finer.value, finer_gap + error))
         if steps[-1].gap <= tol * finer.value or error < gap / 10:  # done, or no fault of the mesh

@@ -1,6 +1,7 @@
 """Convex sets in which an unknown noise covariance or intensity is known to lie."""
 
-from typing import Protocol
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,8 +9,8 @@ from numpy.typing import ArrayLike
 from estlib.core.checks import as_array, as_covariance, as_matrix, as_number, position
 from estlib.core.errors import EstlibError
 from estlib.core.frozen import Frozen
-from estlib.core.linalg import Array, diagonal, outer, scales, symmetric
-from estlib.core.noise import Noise
+from estlib.core.linalg import Array, diagonal, factor, outer, scales, symmetric
+from estlib.core.noise import Noise, as_noise
 from estlib.core.systems import System
 from estlib.filters.semidefinite import interior_path
 
@@ -28,7 +29,34 @@ class NoiseSet(Protocol):
         """
 
 
-class Box(Frozen):
+class FittedSet(Protocol):
+    """A set of known size. It also takes a stack of directions, and then returns stacks."""
+
+    def maximise(self, direction: Array, /) -> tuple[Array, Any]: ...
+
+
+class _Described(Frozen):
+    """A set whose size is left open until it meets a system or a direction."""
+
+    def maximise(self, direction: ArrayLike) -> tuple[Array, float]:
+        """A member ``W`` that maximises ``tr(direction @ W)``, and an upper bound on that maximum.
+
+        ``direction`` is positive semidefinite, of shape (r, r). Any object with this method can
+        stand for a set of noises, if the set is convex and no member exceeds the bound.
+        """
+        size = len(np.atleast_1d(as_array(direction, "direction")))
+        checked = as_covariance(direction, size, "direction")
+        member, bound = self._sized(size, None).maximise(checked)
+        return member, float(bound)
+
+    def _sized(self, size: int, measured: int | None) -> FittedSet:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(map(repr, vars(self).values()))})"
+
+
+class Box(_Described):
     """The positive semidefinite matrices that lie between two bounds, entry by entry.
 
     See :doc:`/book/unknown-noise/example`, and (18) in Pankov and Miller.
@@ -57,16 +85,7 @@ class Box(Frozen):
     def __init__(self, lower: ArrayLike | Noise, upper: ArrayLike | Noise) -> None:
         self._set(lower=_copy(lower, "lower"), upper=_copy(upper, "upper"))
 
-    def maximise(self, direction: ArrayLike) -> tuple[Array, float]:
-        """A member ``W`` that maximises ``tr(direction @ W)``, and an upper bound on that maximum.
-
-        ``direction`` is positive semidefinite, of shape (r, r). Any object with this method can
-        stand for a set of noises, if the set is convex and no member exceeds the bound.
-        """
-        size = len(np.atleast_1d(as_array(direction, "direction")))
-        return self._sized(size, None).maximise(as_covariance(direction, size, "direction"))
-
-    def _sized(self, size: int, measured: int | None) -> "_Entries":
+    def _sized(self, size: int, measured: int | None) -> FittedSet:
         lower = _matrix(self.lower, size, measured, "lower")
         upper = _matrix(self.upper, size, measured, "upper")
         if (crossed := lower > upper).any():
@@ -76,8 +95,79 @@ class Box(Frozen):
             )
         return _Entries(lower, upper)
 
-    def __repr__(self) -> str:
-        return f"Box({self.lower!r}, {self.upper!r})"
+
+class Hull(_Described):
+    """All mixtures of some covariances: their convex hull.
+
+    See :doc:`/book/unknown-noise/sampled-data`. Unlike a box, a hull can tie entries together.
+
+    Parameters
+    ----------
+    matrices : sequence of covariances
+        Each is a number, r variances, a matrix of shape (r, r) or a ``Noise``, and is one whole
+        scenario. To let process and measurement noise vary apart, list every pairing.
+
+    Examples
+    --------
+    >>> import estlib as el
+    >>> el.Hull([el.Noise(1, 4), el.Noise(3, 1)]).maximise([1, 1])
+    (array([[1., 0.],
+           [0., 4.]]), 5.0)
+    """
+
+    matrices: tuple[Array | Noise, ...]
+
+    def __init__(self, matrices: Iterable[ArrayLike | Noise]) -> None:
+        if not np.iterable(matrices) or not (given := list(matrices)):
+            raise EstlibError(f"matrices must list one or more covariances, got {matrices!r}")
+        self._set(matrices=tuple(_copy(M, f"matrices[{k}]") for k, M in enumerate(given)))
+
+    def _sized(self, size: int, measured: int | None) -> FittedSet:
+        named = ((M, f"matrices[{k}]") for k, M in enumerate(self.matrices))
+        return _Vertices(np.array([as_noise(M, size, measured, True, name) for M, name in named]))
+
+
+class WassersteinBall(_Described):
+    """The covariances of ``w + d``, where ``w`` has a given one and ``E|d|² <= radius²``.
+
+    See :doc:`/book/unknown-noise/sampled-data`. For one noise, the standard deviation is within
+    ``radius`` of the centre's. The components that share a radius should share their units.
+
+    Parameters
+    ----------
+    centre : number, shape (r,), shape (r, r), or Noise
+        A covariance, which may be singular.
+    radius : number, or pair of numbers
+        One radius lets any two components be correlated, even if they are not at the centre.
+        A pair gives the process and the measurement noise a ball each, and keeps them uncorrelated.
+
+    Examples
+    --------
+    >>> import estlib as el
+    >>> ball = el.WassersteinBall(el.Noise(4, 9), radius=(1, 0.5))
+    >>> ball.maximise([[1, 1], [1, 1]])[0].round(6)
+    array([[ 9.  ,  0.  ],
+           [ 0.  , 12.25]])
+    """
+
+    centre: Array | Noise
+    radius: Array
+
+    def __init__(self, centre: ArrayLike | Noise, radius: ArrayLike) -> None:
+        self._set(centre=_copy(centre, "centre"), radius=as_array(radius, "radius"))
+        if self.radius.shape not in [(), (2,)] or (self.radius < 0).any():
+            raise EstlibError(f"radius must be one or two numbers, not negative; got {radius!r}")
+
+    def _sized(self, size: int, measured: int | None) -> FittedSet:
+        centre = np.asarray(as_noise(self.centre, size, measured, True, "centre"))
+        if not self.radius.ndim:
+            return _Balls([(slice(size), factor(centre), float(self.radius))])
+        if isinstance(self.centre, Noise):
+            measured = _measured(self.centre, size, measured, "centre")
+        if not measured or centre[:-measured, -measured:].any():
+            raise EstlibError("with two radii, centre must be a Noise that has no cross term")
+        parts = zip((slice(-measured), slice(-measured, None)), self.radius, strict=True)
+        return _Balls([(at, factor(centre[at, at]), radius) for at, radius in parts])
 
 
 def _copy(bound: ArrayLike | Noise, name: str) -> Array | Noise:
@@ -87,18 +177,25 @@ def _copy(bound: ArrayLike | Noise, name: str) -> Array | Noise:
     return Noise(**{key: as_array(part, f"{name}.{key}") for key, part in parts.items()})
 
 
+def _measured(noise: Noise, size: int, measured: int | None, name: str) -> int:
+    """How many of the components are measurement noise."""
+    Q, R = np.asarray(noise.process), np.asarray(noise.measurement)
+    if measured is None and size != 2 and not Q.ndim and not R.ndim:
+        raise EstlibError(
+            f"{name} does not say which of {size} noises are measurement noise: "
+            "give one of its parts as a vector or a matrix"
+        )
+    m = measured or (len(R) if R.ndim else size - len(Q) if Q.ndim else 1)
+    if not 0 < m < size:
+        raise EstlibError(f"the two parts of {name} must have {size} components between them")
+    return m
+
+
 def _matrix(bound: Array | Noise, size: int, measured: int | None, name: str) -> Array:
     """A bound as a symmetric matrix. It is read like a noise, but may be indefinite."""
     if isinstance(bound, Noise):
         Q, R = np.asarray(bound.process), np.asarray(bound.measurement)
-        if measured is None and size != 2 and not Q.ndim and not R.ndim:
-            raise EstlibError(
-                f"{name} does not say which of {size} noises are measurement noise: "
-                "give one of its parts as a vector or a matrix"
-            )
-        m = measured or (len(R) if R.ndim else size - len(Q) if Q.ndim else 1)
-        if not 0 < (p := size - m) < size:
-            raise EstlibError(f"the two parts of {name} must have {size} components between them")
+        p = size - (m := _measured(bound, size, measured, name))
         cross = np.zeros((p, m)) if bound.cross is None else np.asarray(bound.cross)
         cross = as_matrix(cross, f"{name}.cross", p, m)
         Q, R = _matrix(Q, p, None, f"{name}.process"), _matrix(R, m, None, f"{name}.measurement")
@@ -108,6 +205,55 @@ def _matrix(bound: Array | Noise, size: int, measured: int | None, name: str) ->
     if (lopsided := abs(M - M.T) > 1e-6 * spread + 1e-15 * abs(M).max()).any():
         raise EstlibError(f"{name} must be symmetric, but is not at {position(lopsided)}")
     return symmetric(M)
+
+
+class _Vertices(NamedTuple):
+    """A hull of known size. A linear function is largest at a vertex."""
+
+    vertices: Array
+
+    def maximise(self, direction: Array) -> tuple[Array, Any]:
+        values = np.tensordot(direction, self.vertices, ((-2, -1), (1, 2)))
+        return self.vertices.take(values.argmax(axis=-1), axis=0), values.max(axis=-1)
+
+
+class _Balls(NamedTuple):
+    """Wasserstein balls for blocks on the diagonal: the rows, a root of the centre, the radius."""
+
+    balls: list[tuple[slice, Array, float]]
+
+    def maximise(self, direction: Array) -> tuple[Array, Any]:
+        member, bound = np.zeros_like(direction), np.zeros(direction.shape[:-2])
+        for at, root, radius in self.balls:
+            values, vectors = np.linalg.eigh(direction[..., at, at])
+            top = np.maximum(values[..., -1:], 1e-300)
+            values, rows = np.maximum(values, 0) / top, vectors.mT @ root
+            variances, below, stretch = (rows**2).sum(axis=-1), 1 - values, 0 * values
+            price = np.ones_like(
+                top
+            )  # the multiplier over the top eigenvalue; any price > 1 bounds
+            if radius:
+                # Newton's method on 1 / distance climbs to the root from below, never past it.
+                pull = np.sqrt(variances) * values / radius
+                excess = np.maximum((pull - below).max(axis=-1, keepdims=True), 1e-30)
+                for _ in range(100):
+                    shares = (pull / (excess + below)) ** 2
+                    used = shares.sum(axis=-1, keepdims=True)
+                    if (used < 1 + 1e-14).all():
+                        break
+                    slope = (shares / (excess + below)).sum(axis=-1, keepdims=True)
+                    excess += used * np.maximum(np.sqrt(used) - 1, 0) / np.maximum(slope, 1e-300)
+                stretch, price = values / (excess + below), 1 + excess
+            moved = vectors @ (rows * (1 + stretch[..., None]))
+            # A singular centre may leave some of the radius over, for fresh noise.
+            spare = np.maximum(radius**2 - (variances * stretch**2).sum(axis=-1), 0)
+            member[..., at, at] = moved @ moved.mT + spare[..., None, None] * outer(
+                vectors[..., -1]
+            )
+            at_centre = (direction[..., at, at] * (root @ root.T)).sum(axis=(-2, -1))
+            rise = price[..., 0] * radius**2 + (variances * values * stretch).sum(axis=-1)
+            bound += at_centre + top[..., 0] * rise
+        return symmetric(member), bound
 
 
 class _Entries:
@@ -137,15 +283,20 @@ class _Entries:
         low, high = self.lower / self.scale, self.upper / self.scale
         self.groups = [(at, _Correlations(low[at], high[at])) for at in groups]
 
-    def maximise(self, direction: Array) -> tuple[Array, float]:
-        member = np.where(direction > 0, self.upper, self.lower)
-        member = np.where(direction == 0, np.clip(0, self.lower, self.upper), member)
-        slack = 0.0
-        for at, group in self.groups:
-            if np.linalg.eigvalsh(member[at] / self.scale[at])[0] < -ROUNDING:
-                best, short = group.maximise(direction[at] * self.scale[at])
-                member[at], slack = best * self.scale[at], slack + short
-        return member, float(np.vdot(direction, member) + slack)
+    def maximise(self, direction: Array) -> tuple[Array, Any]:
+        D = direction.reshape(-1, *self.scale.shape)
+        member = np.where(D > 0, self.upper, self.lower)
+        member = np.where(D == 0, np.clip(0, self.lower, self.upper), member)
+        slack = np.zeros(len(D))
+        for (i, j), group in self.groups:
+            scale = self.scale[i, j]
+            bad = np.flatnonzero(np.linalg.eigvalsh(member[:, i, j] / scale)[:, 0] < -ROUNDING)
+            if bad.size:
+                at = bad[:, None, None], i, j
+                best, short = group.maximise(D[at] * scale)
+                member[at], slack[bad] = best * scale, slack[bad] + short
+        bound = (D * member).sum(axis=(1, 2)) + slack
+        return member.reshape(direction.shape), bound.reshape(direction.shape[:-2])
 
 
 class _Correlations:
@@ -161,10 +312,10 @@ class _Correlations:
         self.inside: Array = (self.lower + self.upper) / 2
         margin = np.linalg.eigvalsh(self.base + np.tensordot(self.inside, self.basis, 1))[0]
         if margin < 0.01 and free.any():  # raise the least eigenvalue, as one more variable
-            for x, _, bound in interior_path(
+            for _, (x,), _, (bound,) in interior_path(
                 self.base,
                 np.concatenate([self.basis, -identity[None]]),
-                np.append(0 * self.inside, 1),
+                np.append(0 * self.inside, 1)[None],
                 np.append(self.lower, margin - 2),
                 np.append(self.upper, 2),
                 np.append(self.inside, margin - 1),
@@ -181,19 +332,20 @@ class _Correlations:
         # bound valid.
         self.room = max(ROUNDING - margin, 0) * identity
 
-    def maximise(self, direction: Array) -> tuple[Array, float]:
-        """The best member found, and the most by which it can fall short."""
-        best, cost = self.base, np.tensordot(self.basis, direction, 2)
-        if not cost.any():
-            return best + np.tensordot(self.inside, self.basis, 1) + self.room, 0.0
-        unit, value, least = abs(cost).max(), -np.inf, np.inf
-        for x, X, bound in interior_path(
-            self.base + self.room, self.basis, cost / unit, self.lower, self.upper, self.inside
-        ):
-            least = min(least, bound * unit)
-            if cost @ x > value:
-                best, value = X, float(cost @ x)
-        return best, max(least - value, 0.0)
+    def maximise(self, directions: Array) -> tuple[Array, Array]:
+        """For each direction, the best member found, and the most by which it can fall short."""
+        base, cost = self.base + self.room, np.tensordot(directions, self.basis, ((1, 2), (1, 2)))
+        best = np.tile(base + np.tensordot(self.inside, self.basis, 1), (len(cost), 1, 1))
+        unit = abs(cost).max(axis=1, initial=1e-300)
+        value, least = cost @ self.inside, np.maximum(cost * self.lower, cost * self.upper).sum(1)
+        if cost.any():
+            for rows, x, X, bound in interior_path(
+                base, self.basis, cost / unit[:, None], self.lower, self.upper, self.inside
+            ):
+                least[rows] = np.minimum(least[rows], bound * unit[rows])
+                better = (reached := (cost[rows] * x).sum(axis=1)) > value[rows]
+                best[rows[better]], value[rows[better]] = X[better], reached[better]
+        return best, np.maximum(least - value, 0.0)
 
 
 class CheckedSet:
@@ -202,12 +354,15 @@ class CheckedSet:
     def __init__(self, noise_set: NoiseSet) -> None:
         if not callable(getattr(noise_set, "maximise", None)):
             raise EstlibError(
-                "noise_set must be a Box or have a method maximise(direction), "
-                f"got {type(noise_set).__name__}"
+                "noise_set must be a Box, a Hull or a WassersteinBall, or have a method "
+                f"maximise(direction); got {type(noise_set).__name__}"
             )
         self.noise_set = noise_set
 
-    def maximise(self, direction: Array) -> tuple[Array, float]:
+    def maximise(self, direction: Array) -> tuple[Array, Any]:
+        if direction.ndim == 3:
+            members, bounds = zip(*map(self.maximise, direction), strict=True)
+            return np.array(members), np.array(bounds)
         answer = self.noise_set.maximise(direction.copy())
         if not isinstance(answer, tuple) or len(answer) != 2:
             raise EstlibError(
@@ -223,14 +378,8 @@ class CheckedSet:
         return member, max(bound, value)
 
 
-class FittedSet(Protocol):
-    """A set whose answers are arrays of the right size."""
-
-    def maximise(self, direction: Array, /) -> tuple[Array, float]: ...
-
-
 def as_noise_set(noise_set: NoiseSet, system: System) -> FittedSet:
     """The set, fitted to the noises of ``system``."""
-    if type(noise_set) is Box:
+    if isinstance(noise_set, _Described) and type(noise_set).maximise is _Described.maximise:
         return noise_set._sized(system.noises, system._measured)
     return CheckedSet(noise_set)

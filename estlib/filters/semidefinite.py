@@ -1,48 +1,53 @@
 """The small semidefinite programs behind a box of covariances."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 
 import numpy as np
+from numpy.typing import NDArray
 
 from estlib.core.linalg import Array, symmetric
 
 
 def interior_path(
     base: Array, basis: Array, cost: Array, lower: Array, upper: Array, x: Array
-) -> Iterator[tuple[Array, Array, float]]:
+) -> Iterator[tuple[NDArray[np.intp], Array, Array, Array]]:
     """Maximise ``cost @ x`` between the bounds while ``base + Σ x[k] basis[k]`` stays definite.
 
-    This is a primal-dual interior-point method, from a strictly feasible ``x``. It yields
-    feasible points, each with its matrix and an upper bound on the maximum, until rounding stops
-    it. The bound rests on weak duality alone: adding ``tr(Z X) >= 0`` to the objective, for any
-    semidefinite ``Z``, leaves a linear function whose maximum over the bounds is at a corner.
+    This is a primal-dual interior-point method, from a strictly feasible ``x``, for each row of
+    ``cost``. It yields the rows that rounding has not yet stopped, with a feasible point, its matrix
+    and an upper bound on the maximum for each. The bound rests on weak duality alone: adding
+    ``tr(Z X) >= 0`` to the objective, for any semidefinite ``Z``, leaves a linear function whose
+    maximum over the bounds is at a corner.
     """
     flat, signs = basis.reshape(len(x), -1), np.array([[1.0], [-1.0]])
-    Z, z = np.eye(len(base)), np.ones((2, len(x)))
-    centring = 0.5
-    with suppress(np.linalg.LinAlgError):
-        for _ in range(100):
-            X, slack = base + np.tensordot(x, basis, 1), signs * (x - [lower, upper])
-            roots = np.linalg.inv(np.linalg.cholesky([X, Z]))
-            tilted = cost + flat @ Z.ravel()
-            yield x, X, np.vdot(Z, base) + np.maximum(tilted * lower, tilted * upper).sum()
+    rows, centring = np.arange(len(cost)), np.full(len(cost), 0.5)
+    x, z = np.tile(x, (len(cost), 1)), np.ones((len(cost), 2, len(x)))
+    Z = np.tile(np.eye(len(base)), (len(cost), 1, 1))
+    for _ in range(100):
+        X, slack = base + (x @ flat).reshape(Z.shape), signs * (x[:, None] - [lower, upper])
+        values, vectors = np.linalg.eigh(np.stack([X, Z], axis=1))
+        mean = ((X * Z).sum(axis=(1, 2)) + (slack * z).sum(axis=(1, 2))) / (len(base) + z[0].size)
+        live = (values.min(axis=(1, 2)) > 0) & (slack.min(axis=(1, 2)) > 0) & (mean > 1e-16)
+        if not live.any():
+            return
+        state = rows, x, X, Z, z, slack, values, vectors, centring * mean
+        rows, x, X, Z, z, slack, values, vectors, target = (part[live] for part in state)
+        tilted = cost[rows] + Z.reshape(len(Z), -1) @ flat.T
+        corner = np.maximum(tilted * lower, tilted * upper).sum(axis=1)
+        yield rows, x, X, (Z * base).sum(axis=(1, 2)) + corner
 
-            mean = (np.vdot(X, Z) + np.vdot(slack, z)) / (len(X) + z.size)
-            if mean < 1e-16 or slack.min() <= 0:
-                return
-            target, inverse = centring * mean, roots[0].T @ roots[0]
-            schur = flat @ (Z @ basis @ inverse).reshape(flat.shape).T
-            pull = cost + target * (flat @ inverse.ravel() + (signs / slack).sum(axis=0))
-            dx = np.linalg.solve(schur + np.diag((z / slack).sum(axis=0)), pull)
-            dX = np.tensordot(dx, basis, 1)
-            dZ = target * inverse - Z - symmetric(Z @ dX @ inverse)
-            dz = (target - z * signs * dx) / slack - z
-            shrink = -min(
-                np.linalg.eigvalsh(roots @ [dX, dZ] @ roots.mT).min(),
-                (signs * dx / slack).min(),
-                (dz / z).min(),
-            )
-            step = 0.9 / max(shrink, 0.9)
-            x, Z, z = x + step * dx, Z + step * dZ, z + step * dz
-            centring = 0.1 if step > 0.8 else 0.5
+        roots, target = vectors / np.sqrt(values)[..., None, :], target[:, None, None]
+        inverse = roots[:, 0] @ roots[:, 0].mT
+        schur = (Z[:, None] @ basis @ inverse[:, None]).reshape(-1, *flat.shape) @ flat.T
+        each = np.arange(len(flat))  # damping keeps one singular row from stopping them all
+        schur[:, each, each] = (1 + 1e-15) * schur[:, each, each] + (z / slack).sum(axis=1)
+        pull = inverse.reshape(len(Z), -1) @ flat.T + (signs / slack).sum(axis=1)
+        dx = np.linalg.solve(schur, (cost[rows] + target[:, 0] * pull)[..., None]).mT
+        dX = (dx @ flat).reshape(Z.shape)
+        dZ = target * inverse - Z - symmetric(Z @ dX @ inverse)
+        dz = (target - z * signs * dx) / slack - z
+        cone = np.linalg.eigvalsh(roots.mT @ np.stack([dX, dZ], axis=1) @ roots)
+        shrink = -np.concatenate([cone, signs * dx / slack, dz / z], axis=2).min(axis=(1, 2))
+        step = 0.9 / np.maximum(shrink, 0.9)[:, None, None]
+        x, Z, z = x + (step * dx)[:, 0], Z + step * dZ, z + step * dz
+        centring = np.where(step.ravel() > 0.8, 0.1, 0.5)

@@ -1,18 +1,23 @@
-"""How badly a Kalman-Bucy filter can do when the noise is not the one it was tuned to."""
+"""How badly a Kalman filter can do when the noise is not the one it was tuned to."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from estlib.core.checks import as_array, as_number
+from estlib.core.checks import as_array, as_count, as_number
 from estlib.core.coefficients import CoefficientLike
 from estlib.core.errors import EstlibError
 from estlib.core.frozen import Frozen
 from estlib.core.linalg import Array, outer
+from estlib.core.recursion import Start
+from estlib.core.systems import System
 from estlib.filters.criterion import Criterion
+from estlib.filters.discrete_criterion import DiscreteCriterion, Errors
 from estlib.filters.linear import LinearFilter
 from estlib.filters.noise_sets import FittedSet, NoiseSet, as_noise_set
+
+BATCH = 512  # directions that a set is given at once
 
 
 class Worst(NamedTuple):
@@ -23,18 +28,22 @@ class Worst(NamedTuple):
 
 
 class WorstCase(Frozen):
-    """The largest errors of a given filter while the true intensity ranges over a set.
+    """The largest errors of a given filter while the true noise ranges over a set.
 
-    The filter keeps its gain, so its error covariance is affine in the true intensity: Lemma 1
-    and (18) in Pankov and Miller. See :doc:`/book/unknown-noise/example`. The filter is taken to
-    see the whole path of ``z``. The values are upper bounds, up to the error of integration.
+    The filter keeps its gain, so its error covariance is affine in the true noise: Lemma 1 and
+    (18) in Pankov and Miller. See :doc:`/book/unknown-noise/example` and
+    :doc:`/book/unknown-noise/sampled-data`. In continuous time the filter is taken to see the whole
+    path of ``z``, and the values are upper bounds up to the error of integration.
 
     Parameters
     ----------
     filter : KalmanFilter or MinimaxFilter
-        For a continuous system, with a finite ``cov0``.
-    noise_set : Box, or any object with its method ``maximise``
-        The true intensity is one member, constant in time. ``Box(W, W)`` holds only ``W``.
+        In continuous time, with a finite ``cov0``.
+    noise_set : Box, Hull, WassersteinBall, or any object with their method ``maximise``
+        The true noise is one member, constant in time. ``Hull([W])`` holds only ``W``.
+    missing : booleans, shape (N,) or (N, m), optional
+        In discrete time, the readings that the filter goes without, such as ``np.isnan(y)``.
+        Whether a reading is missing must not depend on the state or the noise.
 
     Examples
     --------
@@ -47,43 +56,80 @@ class WorstCase(Frozen):
 
     _filter: LinearFilter
     _members: FittedSet
+    _missing: NDArray[np.bool_] | None
 
-    def __init__(self, filter: LinearFilter, noise_set: NoiseSet) -> None:
+    def __init__(
+        self, filter: LinearFilter, noise_set: NoiseSet, *, missing: ArrayLike | None = None
+    ) -> None:
         if not isinstance(filter, LinearFilter) or filter._unknown_inputs:
             raise EstlibError(
                 f"filter must be a KalmanFilter or a MinimaxFilter, got {type(filter).__name__}"
             )
         self._set(_filter=filter, _members=as_noise_set(noise_set, filter.system))
+        self._set(_missing=None if missing is None else _as_missing(missing, filter.system))
 
     def criterion(self, horizon: float, *, weight: CoefficientLike | None = None) -> Worst:
-        """The largest integral of ``tr(weight @ cov)`` over ``[0, horizon]``.
+        """The largest integral, or sum, of ``tr(weight @ cov)`` up to ``horizon``.
 
         The arguments are those of :class:`MinimaxFilter`. The result has ``.value`` and ``.noise``.
         """
-        f, end = self._filter, np.array([as_number(horizon, "horizon", positive=True)])
-        tuned = Criterion(f.system, f._start, weight, end)(f.noise)
+        f = self._filter
+        tuned = criterion_of(f.system, f._start, weight, horizon, self._missing)(f.noise)
         member, bound = self._members.maximise(tuned.gradient)
-        return Worst(bound + tuned.offset, member)
+        return Worst(float(bound + tuned.offset), member)
 
     def variance(self, direction: ArrayLike, t: ArrayLike) -> Worst:
         """The largest variance of ``direction @ error`` at each time.
 
         ``direction`` has shape (n,). In the result, ``.value`` has the shape of ``t``, and
-        ``.noise`` holds a matrix for each time.
+        ``.noise`` holds a matrix for each time. The value is ``inf`` until the readings have
+        made up for a diffuse start.
         """
         f, asked = self._filter, self._filter._as_instants(t)
         along = np.atleast_1d(as_array(direction, "direction"))
         if along.shape != (f.system.states,):
             raise EstlibError(f"direction must have shape ({f.system.states},), got {along.shape}")
-        # Once the filter has settled and forgotten its start, later times bring nothing new.
-        end = np.array([asked.max(initial=0) or 1.0])
-        end = Criterion(f.system, f._start, outer(along), end)(f.noise).edges[-1:]
-        times, which = np.unique(np.minimum(asked, end[0]).ravel(), return_inverse=True)
-        criterion = Criterion(f.system, f._start, 0, np.append(times, end), shortcut=False)
-        slopes, values = criterion(f.noise).variances(along, criterion.cov0, times)
+        if f.system.continuous:
+            # Once the filter has settled and forgotten its start, later times bring nothing new.
+            end = np.array([asked.max(initial=0) or 1.0])
+            end = Criterion(f.system, f._start, outer(along), end)(f.noise).edges[-1:]
+            times, which = np.unique(np.minimum(asked, end[0]).ravel(), return_inverse=True)
+            criterion = Criterion(f.system, f._start, 0, np.append(times, end), shortcut=False)
+            slopes, values = criterion(f.noise).variances(along, criterion.cov0, times)
+        else:
+            times, which = np.unique(asked.ravel(), return_inverse=True)
+            steps = int(asked.max(initial=0)) + 1
+            summed = DiscreteCriterion(f.system, f._start, outer(along), steps, self._missing)
+            slopes, values = Errors(summed, f.noise).variances(along, times.astype(int))
         members = np.empty_like(slopes)
-        for i, slope in enumerate(slopes):
-            members[i], bound = self._members.maximise(slope)
-            values[i] += bound
+        for i in range(0, len(slopes), BATCH):
+            members[i : i + BATCH], bounds = self._members.maximise(slopes[i : i + BATCH])
+            values[i : i + BATCH] += bounds
         which = which.reshape(asked.shape)
         return Worst(values[which] if asked.ndim else float(values[which]), members[which])
+
+
+def criterion_of(
+    system: System,
+    start: Start,
+    weight: CoefficientLike | None,
+    horizon: float,
+    missing: NDArray[np.bool_] | None = None,
+) -> Criterion | DiscreteCriterion:
+    """The criterion for the system's kind of time."""
+    if not system.continuous:
+        return DiscreteCriterion(system, start, weight, as_count(horizon, "horizon"), missing)
+    end = np.array([as_number(horizon, "horizon", positive=True)])
+    return Criterion(system, start, weight, end)
+
+
+def _as_missing(missing: ArrayLike, system: System) -> NDArray[np.bool_]:
+    if system.continuous:
+        raise EstlibError("missing needs a DiscreteSystem, got a ContinuousSystem")
+    flags, m = np.array(missing), system.outputs
+    if flags.dtype != bool or not flags.ndim or flags.shape[1:] not in [(), (m,)]:
+        raise EstlibError(
+            f"missing must be booleans of shape (N,) or (N, {m}), "
+            f"got {flags.dtype} of shape {flags.shape}"
+        )
+    return flags if flags.ndim == 2 else flags[:, None]

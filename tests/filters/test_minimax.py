@@ -203,7 +203,7 @@ def test_the_filter_is_immutable():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"system": el.DiscreteSystem(1, 1)}, "ContinuousSystem"),
+        ({"system": np.eye(2)}, "ContinuousSystem"),
         ({"system": el.ContinuousSystem(5, 0), "horizon": 1000}, "overflows"),
         ({"system": el.ContinuousSystem(lambda t: -1e9, 1)}, "limit is"),
         ({"noise_set": np.eye(2)}, "noise_set must be a Box"),
