@@ -10,7 +10,7 @@ from estlib.filters.intervals import IntervalInclusion
 from estlib.filters.kalman import KalmanFilter
 from estlib.filters.minimax import MinimaxFilter
 from estlib.filters.multiestimate import MultiestimateFilter
-from estlib.filters.noise_sets import Box
+from estlib.filters.noise_sets import Box, Hull, WassersteinBall
 from estlib.filters.regions import Ellipsoid, Polytope
 from estlib.filters.worst_case import WorstCase
 from estlib.regression.batch import gauss_markov, least_squares
@@ -33,6 +33,7 @@ __all__ = [
     "Estimate",
     "EstlibError",
     "EstlibWarning",
+    "Hull",
     "Integrals",
     "IntervalInclusion",
     "KalmanFilter",
@@ -43,6 +44,7 @@ __all__ = [
     "Polytope",
     "RecursiveGaussMarkov",
     "Track",
+    "WassersteinBall",
     "WorstCase",
     "blue",
     "box_minimax",
