@@ -15,7 +15,8 @@ from estlib.core.simulation import as_input, simulate
 from estlib.core.systems import ContinuousSystem, DiscreteSystem, System, as_system
 from estlib.filters.influence import Disturbance, Influence
 from estlib.filters.linear import LinearFilter
-from estlib.filters.regions import Ellipsoid, Polytope, as_definite, whiten
+from estlib.filters.regions import Ellipsoid, Polytope, as_definite
+from estlib.filters.view import View
 from estlib.filters.worst_offset import FINEST, OffsetProblem
 
 
@@ -53,27 +54,6 @@ class Multiestimates(NamedTuple):
     centre: Array
     shape: Array
     energy: Array
-
-
-class _View(NamedTuple):
-    """One instant, in the coordinates that make the shape a ball and the error uncorrelated."""
-
-    shape: Array
-    basis: Array  # from those coordinates to states
-    deviations: Array
-    offsets: Array
-    causes: Array  # row i is the disturbance of unit energy that gives column i of the offsets
-    influence: Influence
-
-    def disturbance(self, point: Array) -> Disturbance:
-        return self.influence.disturbance(point[: len(self.causes)] @ self.causes)
-
-
-def _svd(M: Array) -> tuple[Array, Array, Array]:
-    """The thin singular value decomposition, with signs that are the same on every machine."""
-    U, values, V = np.linalg.svd(M, full_matrices=False)
-    signs = np.sign(U[abs(U).argmax(axis=0), np.arange(len(values))])
-    return U * signs, values, signs[:, None] * V
 
 
 class _FlatShapeError(EstlibError):
@@ -196,8 +176,9 @@ class MultiestimateFilter(LinearFilter):
         Bracket
             With ``.lower``, ``.upper``, ``.undisturbed`` and ``.disturbance``, which has ``.x0``,
             ``.v``, ``.times`` and ``.energy``. The bracket covers the errors of the search and of
-            the Gaussian integral. It takes the filter's matrices, which are right to rounding, as
-            exact. A continuous disturbance is held constant over short steps, as ``simulate``
+            the Gaussian integral. It takes the filter's matrices as exact. Rounding acts like a
+            change in the last digit or two of ``kappa``, which shows only if the noise is nearly
+            as small. A continuous disturbance is held constant over short steps, as ``simulate``
             needs, which changes its offset and its energy by about 1e-5 of their size.
         """
         return self._bracket(t, kappa, tol, inclusion=True)
@@ -278,22 +259,9 @@ class MultiestimateFilter(LinearFilter):
         k, samples = as_vector(centre, n, "centre"), as_count(samples, "samples")
         require_fits(8 * samples * n, f"{samples:,} samples")
         view, rng = self._view(t), np.random.default_rng(seed)
-        rank = len(view.causes)
-
-        def frequency(point: Array, errors: Array) -> float:
-            centres = k + (errors + view.offsets @ point[:rank]) @ view.basis.T
-            radius = abs(point[rank:]).sum()
-            return float(np.mean(region._room(centres, view.shape) >= radius))
+        worst, estimate = view.worst_sample(region, k, inclusion, samples, rng)
 
         problem = OffsetProblem(view.deviations, view.offsets, inclusion)
-        worst, pilot = np.zeros(len(problem.lengths)), rng.normal(size=(4000, n)) * view.deviations
-        for spread in 0.5 ** np.arange(5) if len(worst) else ():
-            points = worst + spread * rng.normal(size=(24, len(worst)))
-            points /= np.linalg.norm(points, axis=1, keepdims=True)
-            points = np.vstack([worst, points]) if worst.any() else points
-            worst = min(points, key=lambda point: frequency(point, pilot))
-        estimate = frequency(worst, rng.normal(size=(samples, n)) * view.deviations)
-
         kappa = float(region._room(k[None], view.shape)[0])
         lower = self._least(problem, kappa, self._as_tol(None))[0] if kappa > 0 else 0.0
         error = float(np.sqrt(estimate * (1 - estimate) / samples))
@@ -350,7 +318,7 @@ class MultiestimateFilter(LinearFilter):
             raise EstlibError(f"tol must be at least {FINEST:g}, got {tol}")
         return number
 
-    def _view(self, t: float) -> _View:
+    def _view(self, t: float) -> View:
         t = as_number(t, "t")
         shape = self.shape(t)
         cov = (
@@ -364,12 +332,7 @@ class MultiestimateFilter(LinearFilter):
             ranks = [L.any(axis=0).sum() for L in (factor(shape), factor(shape + cov, 1e-8))]
             error.leaks = ranks[1] > ranks[0]
             raise error
-        influence = Influence.of(self, self._bounded, t)
-        axes, deviations, _ = _svd(whiten(shape, factor(cov)))
-        U, lengths, causes = _svd(whiten(shape, influence.matrix))
-        real = lengths > 1e-14 * max(lengths[0], 1)  # the other directions are rounding
-        offsets = (axes.T @ U * lengths)[:, real]
-        return _View(shape, factor(shape) @ axes, deviations, offsets, causes[real], influence)
+        return View.of(shape, cov, Influence.of(self, self._bounded, t))
 
     @staticmethod
     def _least(problem: OffsetProblem, kappa: float, tol: float) -> tuple[float, float, Array]:

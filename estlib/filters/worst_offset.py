@@ -1,9 +1,8 @@
 """The least probability that a Gaussian error, pushed by a bounded offset, stays in a ball.
 
-The probability ``P(|e + L u| ≤ κ - s)`` is log-concave in ``(u, s)`` (Prékopa) and falls along
-rays from the origin (Anderson). So over a cone's part of the unit ball it is no less than at the
-outer vertices of a simplex that holds that part. Branch and bound splits the cones whose bound is
-still too low; any point of the sphere bounds the minimum from above.
+The probability ``P(|e + L u| ≤ κ - s)`` falls along rays from the origin (Anderson), so its least
+value on the unit ball of ``(u, s)`` is on the sphere. Branch and bound halves the patches of the
+sphere whose lower bound is still too low; any point of the sphere bounds the minimum from above.
 """
 
 import warnings
@@ -15,10 +14,11 @@ import numpy as np
 from estlib.core.errors import ConvergenceWarning
 from estlib.core.linalg import Array
 from estlib.filters.gaussian_ball import ball_probability
+from estlib.filters.patches import patch_bounds
 
 MAX_DIRECTIONS = 5  # weaker directions of the offset are bounded together, by their length
-MAX_VERTICES = 1_000_000  # in one search with up to three states; a twentieth of it with more
-BATCH = 4096  # cones split at a time
+MAX_VERTICES = 4_000_000  # in one search with up to three states; a tenth of it with more
+BATCH = 4096  # patches split at a time
 FINEST = 1e-8  # the narrowest bracket that is sought
 
 
@@ -89,6 +89,12 @@ class OffsetProblem(NamedTuple):
             rounded = OffsetProblem(even, self.offsets[:, :1], self.shrinks)
             if (lower := rounded.minimum(kappa, tol / 10).lower) > 0.5:
                 best = best._replace(lower=max(floor, lower))
+        largest = self.deviations.max()
+        round_offsets = len(lengths) == len(self.deviations) and np.ptp(lengths) <= tol * largest
+        if len(lengths) > 1 and (
+            round_offsets or np.ptp(self.deviations) <= FINEST / 100 * largest
+        ):
+            best = self._by_symmetry(best, kappa, tol)
         return self._polish(self._search(best, kappa, tol), kappa)
 
     def kappa_for(self, probability: float, tol: float) -> float:
@@ -117,7 +123,7 @@ class OffsetProblem(NamedTuple):
                 return safe
             found = self._polish(Minimum(0.0, target, point), kappa)
             if found.upper > target - _width(probability, tol) / 100:
-                found = self.minimum(kappa, tol)
+                found = self.minimum(kappa, _width(probability, tol))
                 if found.lower >= probability:
                     return kappa
                 if found.upper - found.lower > _width(probability, tol):
@@ -150,86 +156,68 @@ class OffsetProblem(NamedTuple):
         upper = float(self.at(point[None], kappa)[1][0])
         return Minimum(best.lower, upper, point) if upper < best.upper else best
 
-    def _relaxed(self) -> tuple["OffsetProblem", float, float]:
-        """A problem with few directions whose minimum is no greater.
+    def _by_symmetry(self, best: Minimum, kappa: float, tol: float) -> Minimum:
+        """Tighten the bracket by a ball of offsets, in which equal deviations need one axis."""
+        # Rounding the deviations moves any probability by less than their relative changes
+        # (Pinsker's inequality).
+        near = np.isclose(self.deviations[:, None], self.deviations, FINEST / 100, 0)
+        rounded = (near * self.deviations).max(axis=1)
+        slack = float(((rounded - self.deviations) / np.where(rounded > 0, rounded, 1)).sum())
+        axes = np.eye(len(rounded))[:, np.unique(rounded, return_index=True)[1]]
+        if axes.shape[1] == 1:  # a round error feels only the offset's length
+            axes = self.offsets[:, :1] / self.lengths[0]
+        ball = OffsetProblem(rounded, self.lengths[0] * axes, self.shrinks)
+        start = Minimum(best.lower, 1.0, ball.farthest()[1])
+        lower, _, point = ball._search(start, kappa, 0.9 * tol)
+        u, s = np.split(point, [axes.shape[1]])
+        point = _unit(np.append(self.offsets.T @ axes @ u / self.lengths[0], s))
+        found = Minimum(best.lower, float(self.at(point[None], kappa)[1][0]), point)
+        return min(best, found, key=lambda b: b.upper)._replace(
+            lower=max(best.lower, lower - slack)
+        )
 
-        Also returns the factor on its ``s``, and what to take off its probabilities.
-        """
-        rank, largest = self.offsets.shape[1], self.deviations.max()
-        unevenness = float((1 - self.deviations / largest).sum())
-        if unevenness < FINEST / 10:
-            # A round error feels only the offset's length. Rounding it off moves any
-            # probability by less than the unevenness (Pinsker's inequality).
-            even = np.full_like(self.deviations, largest)
-            return OffsetProblem(even, self.offsets[:, :1], self.shrinks), 1.0, unevenness
-        if rank <= MAX_DIRECTIONS:
-            return self, 1.0, 0.0
+    def _relaxed(self) -> tuple["OffsetProblem", float]:
+        """A problem with few directions whose minimum is no greater, and its factor on ``s``."""
+        if self.offsets.shape[1] <= MAX_DIRECTIONS:
+            return self, 1.0
         # The rest of the offset, and s, together move the boundary by at most this much.
         rest = float(np.hypot(self.lengths[MAX_DIRECTIONS], self.shrinks))
-        return OffsetProblem(self.deviations, self.offsets[:, :MAX_DIRECTIONS], True), rest, 0.0
+        return OffsetProblem(self.deviations, self.offsets[:, :MAX_DIRECTIONS], True), rest
 
     def _search(self, best: Minimum, kappa: float, tol: float) -> Minimum:
         """Raise ``lower`` by branch and bound."""
-        relaxed, rest, slack = self._relaxed()
+        relaxed, rest = self._relaxed()
         size, kept = len(relaxed.lengths), relaxed.offsets.shape[1]
-        stretch = np.where(np.arange(size) < kept, 1.0, rest)
         lift = np.eye(len(best.point))[[*range(kept), -1][:size]]
-        # One cone an orthant, but for the symmetries u -> -u and s -> -s.
-        signs = product(*[(1, -1) if 0 < i < kept else (1,) for i in range(size)])
-        cones = np.array([np.diag(sign) for sign in signs], dtype=float)
-        bounds, settled = np.full(len(cones), best.lower), 1.0
-        effort = MAX_VERTICES if len(self.deviations) <= 3 else MAX_VERTICES // 20
-        while len(cones) and effort > 0:
-            order = np.argsort(bounds, kind="stable")
-            now, later = order[:BATCH], order[BATCH:]
-            new, inherited = cones[now], bounds[now]
-            for _ in range(min(size - 1, 3)):
-                new, inherited = _bisect(new), np.tile(inherited, 2)
-            vertices, which, scale = _outer_vertices(new)
-            accuracy = _width(best.upper, tol) / 50
-            outer = relaxed.at(vertices * scale[:, None] * stretch, kappa, accuracy)[0] - slack
-            effort -= max(len(vertices), len(new) // 8)
+        if size == 1:
+            return best._replace(lower=float(relaxed.at(np.ones((1, 1)), kappa)[0][0]))
+        # One patch an orthant, but for the symmetries u -> -u, s -> -s and those of aligned axes.
+        mixed = np.count_nonzero(relaxed.offsets, axis=1).max() > 1
+        signs = product(*[(1, -1) if i < kept and mixed else (1,) for i in range(1, size)])
+        patches = np.array([[[0] * (size - 1), [np.pi / 2] * (size - 1), sign] for sign in signs])
+        bounds, axes = np.full(len(patches), best.lower), np.full(len(patches), size - 2)
+        model, settled = (relaxed.deviations, relaxed.offsets, rest * relaxed.shrinks, kappa), 1.0
+        effort = MAX_VERTICES if len(self.deviations) <= 3 else MAX_VERTICES // 10
+        spare = 0.98 * effort  # once within tol, a narrower bracket is worth only a little effort
+        while len(patches) and effort > (spare if best.upper - bounds.min() <= tol else 0):
+            if best.upper - best.lower <= _width(best.upper, tol):
+                return best
+            now, later = np.split(np.argsort(bounds, kind="stable"), [BATCH])
+            halves, each, axis = np.stack([patches[now]] * 2), np.arange(len(now)), axes[now]
+            halves[0, each, 1, axis] = halves[1, each, 0, axis] = patches[now, :2, axis].mean(1)
+            new = halves.reshape(-1, 3, size - 1)
+            lower, axis, points = patch_bounds(*model, new, _width(best.upper, tol))
+            effort -= len(new) * 2 ** (size - 1)
 
-            candidates = vertices[np.argsort(outer, kind="stable")[: 8 + len(outer) // 16]] @ lift
+            candidates = points[np.argsort(lower, kind="stable")[: 16 + len(new) // 16]] @ lift
             upper = self.at(candidates, kappa)[1]
             if upper.min() < best.upper:
-                best = Minimum(best.lower, float(upper.min()), candidates[upper.argmin()])
+                found = Minimum(best.lower, float(upper.min()), candidates[upper.argmin()])
+                best = self._polish(found, kappa) if best.upper - found.upper > tol else found
 
-            cones = np.concatenate([cones[later], new])
-            bounds = np.append(bounds[later], np.maximum(inherited, outer[which].min(axis=1)))
+            patches, axes = np.concatenate([patches[later], new]), np.append(axes[later], axis)
+            bounds = np.append(bounds[later], np.maximum(np.tile(bounds[now], 2), lower))
             done = best.upper - bounds <= _width(best.upper, tol)
             settled = bounds[done].min(initial=settled)
-            cones, bounds = cones[~done], bounds[~done]
+            patches, bounds, axes = patches[~done], bounds[~done], axes[~done]
         return best._replace(lower=float(bounds.min(initial=settled)))
-
-
-def _edges(cones: Array) -> tuple[Array, Array, Array]:
-    """The two ends of each cone's longest edge, and its squared length."""
-    i, j = np.triu_indices(cones.shape[1], 1 if cones.shape[1] > 1 else 0)
-    edges = cones[:, i] - cones[:, j]
-    squares = np.einsum("cek,cek->ce", edges, edges)
-    longest = squares.argmax(axis=1)
-    return i[longest], j[longest], squares.max(axis=1)
-
-
-def _bisect(cones: Array) -> Array:
-    """Halve each cone, whose rows are unit vectors, across its longest edge."""
-    i, j, _ = _edges(cones)
-    each, halves = np.arange(len(cones)), np.stack([cones, cones])
-    halves[0, each, i] = halves[1, each, j] = _unit(cones[each, i] + cones[each, j])
-    return halves.reshape(-1, *cones.shape[1:])
-
-
-def _outer_vertices(cones: Array) -> tuple[Array, Array, Array]:
-    """The distinct unit vectors, each cone's indices into them, and how far out each must go.
-
-    A mixture of ``d`` unit vectors, no two more than ``D`` apart, has a squared length of at least
-    ``1 - D² (d - 1) / 2d``. Pushed out by the inverse of that length, they clear the sphere.
-    """
-    size = cones.shape[1]
-    rows = cones.reshape(-1, size)
-    _, first, which = np.unique(rows.view(f"V{8 * size}").ravel(), True, True)
-    which, scale = which.reshape(-1, size), np.ones(len(first))
-    needed = (1 - _edges(cones)[2] * (size - 1) / (2 * size)) ** -0.5
-    np.maximum.at(scale, which.ravel(), np.repeat(needed, size))
-    return rows[first], which, scale

@@ -84,3 +84,46 @@ def test_a_kappa_from_a_short_search_warns_and_still_guarantees(monkeypatch):
         patch.setattr(worst_offset, "MAX_VERTICES", 1)
         kappa = problem.kappa_for(0.9, 1e-3)
     assert problem.minimum(kappa, 1e-3).lower >= 0.9
+
+
+def decoupled(variances, drift=0.0, turn=False):
+    """Axes that differ in the size of their noise, and by ``drift`` in their dynamics."""
+    n = len(variances)
+    one = np.eye(n)
+    Q = np.linalg.qr(np.random.default_rng(0).normal(size=(n, n)))[0] if turn else one
+    A, cov = (Q * diagonal @ Q.T for diagonal in (0.9 + drift * np.arange(n), variances))
+    system = el.DiscreteSystem(A, one, E=np.eye(n, 2 * n), F=np.eye(n, 2 * n, n))
+    return el.MultiestimateFilter(system, el.Noise(cov, 10 * cov), initial_weight=1, input_weight=1)
+
+
+@pytest.mark.parametrize(
+    ("variances", "drift", "turn", "beyond"),
+    [
+        ([1e-10, 1e-11], 0, True, -1),
+        ([1e-10, 1e-11], 1e-9, False, 0),
+        ([1e-10, 3e-11, 1e-11], 0, False, 0),
+        ([1e-10, 3e-11, 1e-11], 1e-5, True, -0.5),
+        ([1e-6, 0.99e-6, 0.98e-6], 1e-5, False, 1),
+        ([1e-6, 1e-9, 4e-10], 0, True, -0.03),
+        ([1e-6, 1e-14, 1e-16], 0, False, 1e-5),
+        ([1e-4, 1e-4, 0], 0, False, 1),
+        ([1, 0.3, 0.1], 0, True, 1),
+    ],
+)
+def test_nearly_identical_axes_meet_the_width(variances, drift, turn, beyond):
+    f = decoupled(variances, drift, turn)
+    view = f._view(10)
+    problem = OffsetProblem(view.deviations, view.offsets, True)
+    p = f.inclusion_probability(10, problem.farthest()[0] + beyond * view.deviations.max())
+    assert 0 <= p.upper - p.lower <= (1e-4 if len(variances) == 2 else 1e-3)
+
+
+@pytest.mark.parametrize("shrinks", [True, False])
+@pytest.mark.parametrize("beyond", [-0.2, 0, 1])
+def test_tiny_uneven_noise_is_worst_along_its_quietest_or_its_noisiest_axis(beyond, shrinks):
+    axes = np.linalg.qr(np.random.default_rng(1).normal(size=(3, 3)))[0]
+    problem = OffsetProblem(1e-8 * np.array([1, 0.5, 0.2]), axes, shrinks)
+    lower, upper, _ = problem.minimum(problem.farthest()[0] + 1e-8 * beyond, 1e-3)
+    half_space = ndtr(min(beyond, beyond / 0.2))
+    assert upper - 1e-3 <= lower <= half_space + 1e-7
+    assert half_space <= upper + 1e-7
