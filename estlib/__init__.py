@@ -12,6 +12,7 @@ from estlib.filters.minimax import MinimaxFilter
 from estlib.filters.multiestimate import MultiestimateFilter
 from estlib.filters.noise_sets import Box, Hull, WassersteinBall
 from estlib.filters.regions import Ellipsoid, Polytope
+from estlib.filters.unknown_input import UnknownInputFilter
 from estlib.filters.worst_case import WorstCase
 from estlib.regression.batch import gauss_markov, least_squares
 from estlib.regression.blue import blue
@@ -44,6 +45,7 @@ __all__ = [
     "Polytope",
     "RecursiveGaussMarkov",
     "Track",
+    "UnknownInputFilter",
     "WassersteinBall",
     "WorstCase",
     "blue",
