@@ -17,6 +17,7 @@ from estlib.filters.worst_case import WorstCase
 from estlib.regression.batch import gauss_markov, least_squares
 from estlib.regression.blue import blue
 from estlib.regression.bounded import box_minimax
+from estlib.regression.mixed import mixed_regression
 from estlib.regression.observations import Averages, Integrals
 from estlib.regression.recursive import RecursiveGaussMarkov, recursive_gauss_markov
 
@@ -52,6 +53,7 @@ __all__ = [
     "box_minimax",
     "gauss_markov",
     "least_squares",
+    "mixed_regression",
     "recursive_gauss_markov",
     "simulate",
 ]
