@@ -7,7 +7,7 @@ NOTEBOOKS ?= $(sort $(wildcard book/*/*.ipynb))
 export OMP_NUM_THREADS ?= 1
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: help book test lint refresh lab lock clean
+.PHONY: help book check-book sweep bench test lint refresh lab lock clean
 
 help: ## List these commands
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-11s %s\n", $$1, $$2}' Makefile
@@ -25,6 +25,15 @@ book: $(READY) ## Run every notebook and write the book to _build/html
 test: $(READY) ## Run the unit tests, then every notebook against its stored outputs
 	$(BIN)/pytest -q -n 2
 	$(BIN)/pytest -q -n 2 --dist loadscope --nbval --nbval-current-env $(NOTEBOOKS)
+
+check-book: $(READY) ## Open the built pages in Chromium: maths, images, links, phone width
+	$(BIN)/python tools/check_book.py _build/html
+
+sweep: $(READY) ## Run the example sweep and write its results to _build/sweep
+	$(BIN)/estlib sweep book/labs/inclusion.ipynb --grid book/labs/inclusion.yml --out _build/sweep
+
+bench: $(READY) ## Time estlib against its peers
+	$(BIN)/python benchmarks/run.py
 
 lint: $(READY) ## Run ruff on all code and notebooks, and mypy on estlib
 	$(BIN)/ruff check .

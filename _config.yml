@@ -25,6 +25,7 @@ sphinx:
     - sphinx.ext.napoleon
   config:
     html_static_path: [book/_static]
+    html_use_index: false
     html_css_files: [book.css]
     bibtex_reference_style: author_year
     nb_merge_streams: true

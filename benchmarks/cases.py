@@ -1,0 +1,159 @@
+"""The work that is timed: each case is one problem, solved by estlib and by a peer."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import simdkalman
+from scipy.integrate import solve_ivp
+from scipy.optimize import minimize_scalar
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import RBF
+from statsmodels.regression.recursive_ls import RecursiveLS
+from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
+
+import estlib as el
+from estlib.core.linalg import Array
+from estlib.published import pankov_miller as pm
+
+
+class Case(NamedTuple):
+    """Both functions build their model, solve it, and return the same arrays."""
+
+    ours: Callable[[], tuple[Any, ...]]
+    theirs: Callable[[], tuple[Any, ...]]
+    tol: float = 1e-6  # on the difference between the answers, relative to the largest entry
+
+
+def tracking(n: int, m: int, shape: tuple[int, ...], missing: float = 0) -> tuple[Array, ...]:
+    """``A, C, Q, R`` of a dense stable system, and readings with some rows missing."""
+    rng = np.random.default_rng(0)
+    A, C = rng.normal(size=(n, n)), rng.normal(size=(m, n))
+    A *= 0.95 / abs(np.linalg.eigvals(A)).max()
+    Q, R = (np.cov(rng.normal(size=(size, 3 * size))) for size in (n, m))
+    y = rng.normal(size=(*shape, m))
+    y[rng.random(shape) < missing] = np.nan
+    return A, C, Q, R, y
+
+
+def kalman(A: Array, C: Array, Q: Array, R: Array) -> el.KalmanFilter:
+    return el.KalmanFilter(el.DiscreteSystem(A, C), el.Noise(Q, R), cov0=1)
+
+
+def one_series(n: int, m: int, steps: int, missing: float) -> Case:
+    *model, y = tracking(n, m, (steps,), missing)
+    A, C, Q, R = model
+
+    def ours() -> tuple[Any, ...]:
+        track = kalman(*model).run(y)
+        return track.value, track.cov, track.predicted_cov, track.loglik
+
+    def theirs() -> tuple[Any, ...]:
+        peer = KalmanFilter(
+            m, n, design=C, transition=A, selection=np.eye(n), state_cov=Q, obs_cov=R
+        )
+        peer.bind(y)
+        peer.initialize_known(np.zeros(n), np.eye(n))
+        r = peer.filter()
+        return r.filtered_state.T, r.filtered_state_cov.T, r.predicted_state_cov.T[:-1], r.llf
+
+    return Case(ours, theirs)
+
+
+def many_series(missing: float) -> Case:
+    *model, y = tracking(4, 2, (1000, 200), missing)
+    A, C, Q, R = model
+
+    def ours() -> tuple[Any, ...]:
+        track = kalman(*model).run(y)
+        return track.value, track.cov
+
+    def theirs() -> tuple[Any, ...]:
+        start = {"initial_value": np.zeros(4), "initial_covariance": np.eye(4)}
+        wanted = {"filtered": True, "smoothed": False, "observations": False}
+        states = (
+            simdkalman.KalmanFilter(A, Q, C, R).compute(y, 0, **start, **wanted).filtered.states
+        )
+        return states.mean, states.cov
+
+    return Case(ours, theirs)
+
+
+def regression_rows(rows: int) -> tuple[Array, Array]:
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(rows, 8))
+    return X, X @ np.arange(8) + rng.normal(size=rows)
+
+
+def recursive_regression() -> Case:
+    X, y = regression_rows(20_000)
+
+    def ours() -> tuple[Any, ...]:
+        track = el.recursive_gauss_markov(X, y, 1)
+        return track.value[8:], track.cov[8:]
+
+    def theirs() -> tuple[Any, ...]:
+        # The filter alone: fit() would smooth as well, which estlib does not do here.
+        r = RecursiveLS(y, X).filter(return_ssm=True)
+        return r.filtered_state.T[8:], r.filtered_state_cov.T[8:] / r.scale
+
+    return Case(ours, theirs)
+
+
+def algorithm_1(gap: float) -> float:
+    """Pankov and Miller's algorithm as printed, with every equation given to ``solve_ivp``."""
+    A, _, C, _, _, _, G, H = (M[0] for M in pm.SYSTEM.coefficients([0]))
+    box, units = pm.box(), np.eye(36).reshape(36, 6, 6)
+
+    def integrals(noise: Array, sources: Array) -> Array:
+        """The criterion under each of ``sources``; the first of them is the filter's own noise."""
+        cross, precision = G @ noise @ H.T, np.linalg.inv(H @ noise @ H.T)
+
+        def slope(_: float, state: Array) -> Array:
+            R = state[len(sources) :].reshape(-1, 3, 3)
+            K = (R[0] @ C.T + cross) @ precision
+            loop, drive = A - K @ C, K @ H - G
+            change = loop @ R + R @ loop.T + drive @ sources @ drive.T
+            return np.append(R.trace(axis1=1, axis2=2), change)
+
+        path = solve_ivp(slope, (0, 1), np.zeros(10 * len(sources)), rtol=1e-6, atol=1e-9)
+        return path.y[: len(sources), -1]
+
+    def loss(length: float, noise: Array, change: Array) -> float:
+        return -integrals(noise + length * change, (noise + length * change)[None])[0]
+
+    noise = pm.NOMINAL
+    while True:
+        value, *entries = integrals(noise, np.concatenate([noise[None], units]))
+        gradient = np.reshape(entries, (6, 6))
+        change = np.where(gradient >= 0, box.upper, box.lower) - noise
+        if np.vdot(gradient, change) <= gap:
+            return float(value)
+        noise = noise + minimize_scalar(loss, bounds=(0, 1), args=(noise, change)).x * change
+
+
+def minimax() -> Case:
+    def ours() -> tuple[Any, ...]:
+        f = el.MinimaxFilter(pm.SYSTEM, pm.box(), pm.HORIZON, cov0=0)
+        assert f.gap <= 1e-9
+        return (f.criterion,)
+
+    return Case(ours, lambda: (algorithm_1(1e-3),), tol=1e-3 / 0.58)
+
+
+def kriging() -> Case:
+    rng = np.random.default_rng(0)
+    times, at = rng.uniform(0, 100, (2, 2000))
+    y = np.sin(times) + 0.3 * rng.normal(size=2000)
+
+    def ours() -> tuple[Any, ...]:
+        estimate = el.blue(
+            times, y, at, covariance=lambda s, t: np.exp(-0.5 * (s - t) ** 2), noise=0.1
+        )
+        return estimate.value, estimate.cov
+
+    def theirs() -> tuple[Any, ...]:
+        peer = GaussianProcessRegressor(RBF(1.0), alpha=0.1, optimizer=None).fit(times[:, None], y)
+        return tuple(peer.predict(at[:, None], return_cov=True))
+
+    return Case(ours, theirs)

@@ -1,0 +1,36 @@
+"""The check of the built book finds each kind of fault."""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+PAGE = r"""<!doctype html><article>
+<p id="here">Raw $x^2$</p> <span class="math">\(y\)</span>
+<img src="gone.png" alt="A picture"> <img src="http://127.0.0.1:9/far.png">
+<a href="nowhere.html">a</a> <a href="#there">b</a> <a href="#here">c</a>
+<div style="width: 900px">wide</div></article>"""
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+def test_a_faulty_page_fails_and_a_sound_one_does_not(tmp_path):
+    (tmp_path / "bad.html").write_text(PAGE)
+    (tmp_path / "good.html").write_text('<!doctype html><a href="bad.html#here">on</a>')
+    tool = Path(__file__).parents[1] / "tools" / "check_book.py"
+    result = subprocess.run([sys.executable, tool, tmp_path], capture_output=True, text=True)
+    assert result.returncode == 1
+    for fault in [
+        "untypeset maths: Raw $x^2$",
+        r"untypeset maths: \(y\)",
+        "broken image: gone.png",
+        "outside request: http://127.0.0.1:9/far.png",
+        "no alt text: http://127.0.0.1:9/far.png",
+        "broken link: nowhere.html",
+        "broken link: bad.html#there",
+        "scrolls sideways",
+    ]:
+        assert f"bad.html: {fault}" in result.stderr
+    assert "good.html" not in result.stderr
+    assert "#here" not in result.stderr
