@@ -1,0 +1,157 @@
+"""The filter whose error does not depend on the uncertain input, however large that is."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from estlib.core.checks import as_array, as_covariance, as_matrix
+from estlib.core.coefficients import Coefficients, evaluate
+from estlib.core.errors import EstlibError, NotIdentifiableError
+from estlib.core.linalg import Array, blocks, factor, outer, scales, symmetric
+from estlib.core.noise import NoiseLike
+from estlib.core.recursion import Recursion, Start
+from estlib.core.riccati import Gain, Terms, kalman_gain
+from estlib.core.systems import System
+from estlib.filters.linear import LinearFilter
+
+NEGLIGIBLE = 1e-11  # a part of a unit vector that is this small is taken for rounding
+
+
+class UnknownInputFilter(LinearFilter):
+    """The best linear estimate of the state that is unbiased whatever the input ``v`` does.
+
+    This is Borisov's (15), with the repairs of :doc:`/book/unknown-inputs/filter`. A state that
+    has no unbiased estimate is NaN, with an infinite variance. That holds for the *prediction* of
+    every state that a still unseen input has moved.
+
+    In **discrete time** any ``E`` and ``F`` will do. An input that ``F`` does not show is removed
+    as soon as later readings reveal it: with ``F = 0`` and ``C E`` of full column rank, every
+    estimate is finite though the predictions are not. Nothing bridges a missing reading: the
+    states that its input moved are NaN until other readings fix them again, if they ever do.
+
+    In **continuous time** every input that moves the state must show at once: ``F v = 0`` must
+    imply ``E v = 0``. :meth:`covariance` then holds for every ``v``. Samples of ``z`` cannot tell
+    when within an interval an input acted, so :meth:`run` takes ``v`` as constant from each time
+    to the next. It is exact for such an input. A smooth one leaves a bias in proportion to its
+    slope and to the square of the spacing, which the track's covariance leaves out. Drop a row that
+    is wholly missing, so that ``v`` is held across the gap. If the kernel of ``F`` turns with
+    time, the track is cautious: its covariance need not fall to :meth:`covariance`.
+
+    Parameters
+    ----------
+    system, noise, cov0, mean0
+        As for :class:`KalmanFilter`. The paper's unknown initial state is ``cov0="diffuse"``.
+    z0 : shape (m0,), optional
+        An extra reading of the initial state, ``C0 x(0)`` plus noise, as in the paper's (13).
+        It updates ``mean0`` and ``cov0``, and like them it serves every series. What it does not
+        see of a diffuse state stays diffuse. NaN marks a missing component.
+    C0, noise0 : shapes (m0, n) and (m0, m0)
+        The matrix of ``z0``, by default the identity, and the covariance of its noise.
+
+    Raises
+    ------
+    NotIdentifiableError
+        In continuous time, if some ``v`` has ``F v = 0`` but ``E v ≠ 0``. It is the ``.direction``.
+
+    Examples
+    --------
+    >>> import estlib as el
+    >>> tank = el.DiscreteSystem(A=1, C=[[1], [0]], E=1, F=[[0], [1]])  # a gauge and a flow meter
+    >>> f = el.UnknownInputFilter(tank, el.Noise(0, 1), cov0="diffuse")
+    >>> f.run([[0, 1000], [1003, 0]]).value.ravel()
+    array([   0., 1002.])
+    """
+
+    _unknown_inputs = True
+
+    def __init__(
+        self,
+        system: System,
+        noise: NoiseLike,
+        *,
+        cov0: ArrayLike,
+        mean0: ArrayLike = 0,
+        z0: ArrayLike | None = None,
+        C0: ArrayLike | None = None,
+        noise0: ArrayLike | None = None,
+    ) -> None:
+        super().__init__(system, noise, cov0=cov0, mean0=mean0)
+        if z0 is not None and noise0 is not None:
+            self._set(_start=_after_reading(self._start, z0, C0, noise0))
+        elif any(part is not None for part in (z0, C0, noise0)):
+            absent = "z0" if z0 is None else "noise0"
+            raise EstlibError(f"an initial reading needs z0 and noise0, but {absent} is not given")
+
+    def _gain(self, c: Coefficients, noise: Array) -> Gain:
+        kalman = kalman_gain(c, noise)
+        if not c.F.size:
+            return kalman
+        measurement = symmetric(c.H @ noise @ c.H.mT)
+        scale = scales(measurement)[..., None]
+        whiten = np.linalg.inv(factor(measurement) / scale) / scale.mT
+        inverse, rest, kernel = _split(whiten @ c.F)
+        if (moved := _product(c.E, kernel).any(axis=-2)).any():
+            k, j = np.argwhere(moved)[0]
+            v = kernel[min(k, len(kernel) - 1), :, j]
+            v = v / v[abs(v).argmax()] + 0.0
+            raise NotIdentifiableError(
+                f"the input v = [{', '.join(f'{entry:.6g}' for entry in v)}] moves the state but "
+                "not the readings: in continuous time, F v = 0 must imply E v = 0 at all times",
+                v,
+            )
+        # The input is read off `inverse`. The rest is free of it, and gets Kalman's gain.
+        free = rest @ whiten
+        offset = c.E @ inverse @ whiten + _product(c.G @ noise @ c.H.mT, free.mT) @ free
+        return _BlindGain(offset, _product(free, c.C).mT @ free)
+
+    def _recursion(self, times: Array) -> Recursion:
+        if self.system.continuous and self.system.time_varying:  # refuses an unseen input
+            self._gain(self.system.coefficients(times), evaluate(self.noise, times, "noise"))
+        return super()._recursion(times)
+
+
+class _BlindGain(Gain):
+    """A gain that learns nothing, not even by rounding, of a state that the input can mimic."""
+
+    def terms(self, c: Coefficients, noise: Array) -> Terms:
+        terms = super().terms(c, noise)
+        return terms._replace(S=terms.S * outer(self.slope.any(axis=-1)))
+
+
+def _product(left: Array, right: Array) -> Array:
+    """``left @ right``, with exact zeros where its terms cancel."""
+    product = left @ right
+    return np.where(abs(product) > NEGLIGIBLE * (abs(left) @ abs(right)), product, 0.0)
+
+
+def _split(M: Array) -> tuple[Array, Array, Array]:
+    """A least-squares inverse of each ``M``, and projectors off its range and onto its kernel."""
+    scale = scales(M.mT @ M)[..., None]
+    U, values, Vt = np.linalg.svd(M / scale.mT, full_matrices=False)
+    kept = (values > NEGLIGIBLE)[..., None, :]
+    U, V = U * kept, Vt.mT * kept
+    inverse = V / np.where(kept, values[..., None, :], 1) @ U.mT
+    rest, kernel = (np.eye(X.shape[-2]) - X @ X.mT for X in (U, V))
+    rest, kernel = (np.where(abs(X) > NEGLIGIBLE / 1e3, X, 0.0) for X in (rest, kernel))
+    return inverse / scale, rest, kernel * scale.mT / scale
+
+
+def _after_reading(start: Start, z0: ArrayLike, C0: ArrayLike | None, noise0: ArrayLike) -> Start:
+    """What is known of the initial state once ``z0`` has been read."""
+    n = len(start.mean)
+    C = np.eye(n) if C0 is None else as_matrix(C0, "C0", None, n)
+    z, cov = (
+        np.atleast_1d(as_array(z0, "z0", missing=True)),
+        as_covariance(noise0, len(C), "noise0"),
+    )
+    if z.shape != (len(C),):
+        raise EstlibError(f"z0 must have shape ({len(C)},), one for each row of C0, got {z.shape}")
+    # Set aside what the reading cannot see, and take one step of the recursion with the rest.
+    unseen = _split((C * ~np.isnan(z)[:, None]) / scales(cov)[:, None])[2] @ start.diffuse
+    noise, none = np.pad(factor(cov), ((0, n), (0, 0)))[None], np.zeros((1, len(C) + n, 0))
+    step = Recursion(blocks([[C], [np.eye(n)]])[None], noise, none, none)
+    seen = start._replace(diffuse=start.diffuse - unseen)
+    try:
+        after = step.run(seen, z[None, None], np.zeros((1, 1, 0)))
+    except EstlibError as error:
+        raise EstlibError(str(error).replace("y[0, ", "z0[")) from None
+    return Start(after.value[0, 0], factor(after.cov[0]), unseen)
