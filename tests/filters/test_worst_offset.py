@@ -103,7 +103,7 @@ def decoupled(variances, drift=0.0, turn=False):
         ([1e-10, 1e-11], 1e-9, False, 0),
         ([1e-10, 3e-11, 1e-11], 0, False, 0),
         ([1e-10, 3e-11, 1e-11], 1e-5, True, -0.5),
-        ([1e-6, 0.99e-6, 0.98e-6], 1e-5, False, 1),
+        ([1e-6, 0.99e-6], 1e-5, True, 0.3),
         ([1e-6, 1e-9, 4e-10], 0, True, -0.03),
         ([1e-6, 1e-14, 1e-16], 0, False, 1e-5),
         ([1e-4, 1e-4, 0], 0, False, 1),
