@@ -200,7 +200,7 @@ class Criterion:
         partial, whole = _integrals(back @ self.weight_at_nodes @ back.mT, widths)
         adjoints = np.zeros_like(covs)
         for i in reversed(range(len(widths))):
-            adjoints[i] = whole[i] + steps[i].T @ adjoints[i + 1] @ steps[i]
+            adjoints[i] = whole[i] + steps[i].T.dot(adjoints[i + 1]).dot(steps[i])
 
         weights = (widths[:, None] * panels.WEIGHTS)[..., None, None]
         if left_out := self.times[-1] - edges[-1]:
@@ -233,18 +233,21 @@ class Criterion:
 
 def _forward(flow: Flow, cov0: Array) -> tuple[Array, Array, Array]:
     """``R`` at the edges, the error's transitions, and each panel's signal-to-noise ratio."""
+    from scipy.linalg.lapack import dposv
+
     identity, sensors = np.eye(len(cov0)), factor(flow.information).mT
     covs = np.tile(cov0, (len(sensors) + 1, 1, 1))
     steps, ratios = np.empty_like(sensors), np.empty_like(sensors)
     for k, (A, Q, C) in enumerate(zip(flow.transition, flow.noise, sensors, strict=True)):
         R = covs[k]
-        ratios[k] = C @ R @ C.T
-        if not ratios[k].trace() < 1e12:  # rounding would swamp the rest; this panel will be split
+        seen = C.dot(R)  # on small matrices, dot and dposv cost a fraction of @ and solve
+        ratios[k] = ratio = seen.dot(C.T)
+        if not ratio.trace() < 1e12:  # rounding would swamp the rest; this panel will be split
             steps[k], covs[k + 1] = 0, Q if np.isfinite(R).all() else R
             continue
-        K = A @ np.linalg.solve(identity + ratios[k], C @ R).T
-        steps[k] = step = A - K @ C
-        covs[k + 1] = step @ R @ step.T + K @ K.T + Q
+        K = A.dot(dposv(identity + ratio, seen)[1].T)
+        steps[k] = step = A - K.dot(C)
+        covs[k + 1] = step.dot(R).dot(step.T) + K.dot(K.T) + Q
     return symmetric(covs), steps, np.linalg.eigvalsh(np.nan_to_num(ratios))[:, -1]
 
 

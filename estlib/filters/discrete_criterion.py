@@ -93,9 +93,9 @@ class Tuned(Errors):
         super().__init__(criterion, noise)
         if (unbounded := self.unbounded()).any():
             raise EstlibError(
-                'with cov0="diffuse" the criterion is infinite: the readings do not fix the '
-                f"weighted states at {unbounded.sum():,} of the steps, the last of them step "
-                f"{np.flatnonzero(unbounded)[-1]}. Set the weight to zero there, or give cov0"
+                'with cov0="diffuse" the criterion is infinite: the readings up to step '
+                f"{np.flatnonzero(unbounded)[-1]} do not fix the weighted states. "
+                "Set the weight to zero until they do, or give a finite cov0"
             )
         cost = self.keep.mT @ self.weight @ self.keep
         self.adjoint = _scan(self.loop[::-1].mT, cost[::-1])[::-1]  # of p[k+1]

@@ -12,9 +12,7 @@ from estlib.core.frozen import Frozen
 from estlib.core.linalg import Array, diagonal, factor, outer, scales, symmetric
 from estlib.core.noise import Noise, as_noise
 from estlib.core.systems import System
-from estlib.filters.semidefinite import interior_path
-
-ROUNDING = 1e-13  # a correlation matrix with no eigenvalue below minus this is semidefinite
+from estlib.filters.semidefinite import ROUNDING, Correlations
 
 
 class NoiseSet(Protocol):
@@ -281,7 +279,7 @@ class _Entries:
             linked = linked @ linked
         groups = (np.ix_(row, row) for row in np.unique(linked, axis=0) if row.sum() > 1)
         low, high = self.lower / self.scale, self.upper / self.scale
-        self.groups = [(at, _Correlations(low[at], high[at])) for at in groups]
+        self.groups = [(at, Correlations(low[at], high[at])) for at in groups]
 
     def maximise(self, direction: Array) -> tuple[Array, Any]:
         D = direction.reshape(-1, *self.scale.shape)
@@ -297,55 +295,6 @@ class _Entries:
                 member[at], slack[bad] = best * scale, slack[bad] + short
         bound = (D * member).sum(axis=(1, 2)) + slack
         return member.reshape(direction.shape), bound.reshape(direction.shape[:-2])
-
-
-class _Correlations:
-    """The correlation matrices in a box, for when its best corner is not one."""
-
-    def __init__(self, lower: Array, upper: Array) -> None:
-        free = np.triu(upper - lower > ROUNDING)
-        i, j = free.nonzero()
-        identity = np.eye(len(lower))
-        self.basis = 2 * symmetric(identity[i, :, None] * identity[j, None, :])
-        self.base = np.where(free | free.T, 0, lower)
-        self.lower, self.upper = lower[free], upper[free]
-        self.inside: Array = (self.lower + self.upper) / 2
-        margin = np.linalg.eigvalsh(self.base + np.tensordot(self.inside, self.basis, 1))[0]
-        if margin < 0.01 and free.any():  # raise the least eigenvalue, as one more variable
-            for _, (x,), _, (bound,) in interior_path(
-                self.base,
-                np.concatenate([self.basis, -identity[None]]),
-                np.append(0 * self.inside, 1)[None],
-                np.append(self.lower, margin - 2),
-                np.append(self.upper, 2),
-                np.append(self.inside, margin - 1),
-            ):
-                self.inside, margin = x[:-1], x[-1]
-                if margin > bound / 2 > 0:
-                    break
-        if margin < -100 * ROUNDING:
-            raise EstlibError(
-                "the box holds no positive semidefinite matrix: at best, the matrix of "
-                f"correlations has the eigenvalue {margin:.3g}"
-            )
-        # If every member is singular, the path needs room for rounding. A larger set keeps the
-        # bound valid.
-        self.room = max(ROUNDING - margin, 0) * identity
-
-    def maximise(self, directions: Array) -> tuple[Array, Array]:
-        """For each direction, the best member found, and the most by which it can fall short."""
-        base, cost = self.base + self.room, np.tensordot(directions, self.basis, ((1, 2), (1, 2)))
-        best = np.tile(base + np.tensordot(self.inside, self.basis, 1), (len(cost), 1, 1))
-        unit = abs(cost).max(axis=1, initial=1e-300)
-        value, least = cost @ self.inside, np.maximum(cost * self.lower, cost * self.upper).sum(1)
-        if cost.any():
-            for rows, x, X, bound in interior_path(
-                base, self.basis, cost / unit[:, None], self.lower, self.upper, self.inside
-            ):
-                least[rows] = np.minimum(least[rows], bound * unit[rows])
-                better = (reached := (cost[rows] * x).sum(axis=1)) > value[rows]
-                best[rows[better]], value[rows[better]] = X[better], reached[better]
-        return best, np.maximum(least - value, 0.0)
 
 
 class CheckedSet:

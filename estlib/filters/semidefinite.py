@@ -5,7 +5,59 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from estlib.core.errors import EstlibError
 from estlib.core.linalg import Array, symmetric
+
+ROUNDING = 1e-13  # a correlation matrix with no eigenvalue below minus this is semidefinite
+
+
+class Correlations:
+    """The correlation matrices in a box, for when its best corner is not one."""
+
+    def __init__(self, lower: Array, upper: Array) -> None:
+        free = np.triu(upper - lower > ROUNDING)
+        i, j = free.nonzero()
+        identity = np.eye(len(lower))
+        self.basis = 2 * symmetric(identity[i, :, None] * identity[j, None, :])
+        self.base = np.where(free | free.T, 0, lower)
+        self.lower, self.upper = lower[free], upper[free]
+        self.inside: Array = (self.lower + self.upper) / 2
+        margin = np.linalg.eigvalsh(self.base + np.tensordot(self.inside, self.basis, 1))[0]
+        if margin < 0.01 and free.any():  # raise the least eigenvalue, as one more variable
+            for _, (x,), _, (bound,) in interior_path(
+                self.base,
+                np.concatenate([self.basis, -identity[None]]),
+                np.append(0 * self.inside, 1)[None],
+                np.append(self.lower, margin - 2),
+                np.append(self.upper, 2),
+                np.append(self.inside, margin - 1),
+            ):
+                self.inside, margin = x[:-1], x[-1]
+                if margin > bound / 2 > 0:
+                    break
+        if margin < -100 * ROUNDING:
+            raise EstlibError(
+                "the box holds no positive semidefinite matrix: at best, the matrix of "
+                f"correlations has the eigenvalue {margin:.3g}"
+            )
+        # If every member is singular, the path needs room for rounding. A larger set keeps the
+        # bound valid.
+        self.room = max(ROUNDING - margin, 0) * identity
+
+    def maximise(self, directions: Array) -> tuple[Array, Array]:
+        """For each direction, the best member found, and the most by which it can fall short."""
+        base, cost = self.base + self.room, np.tensordot(directions, self.basis, ((1, 2), (1, 2)))
+        best = np.tile(base + np.tensordot(self.inside, self.basis, 1), (len(cost), 1, 1))
+        unit = abs(cost).max(axis=1, initial=1e-300)
+        value, least = cost @ self.inside, np.maximum(cost * self.lower, cost * self.upper).sum(1)
+        if cost.any():
+            for rows, x, X, bound in interior_path(
+                base, self.basis, cost / unit[:, None], self.lower, self.upper, self.inside
+            ):
+                least[rows] = np.minimum(least[rows], bound * unit[rows])
+                better = (reached := (cost[rows] * x).sum(axis=1)) > value[rows]
+                best[rows[better]], value[rows[better]] = X[better], reached[better]
+        return best, np.maximum(least - value, 0.0)
 
 
 def interior_path(
@@ -14,8 +66,8 @@ def interior_path(
     """Maximise ``cost @ x`` between the bounds while ``base + Σ x[k] basis[k]`` stays definite.
 
     This is a primal-dual interior-point method, from a strictly feasible ``x``, for each row of
-    ``cost``. It yields the rows that rounding has not yet stopped, with a feasible point, its matrix
-    and an upper bound on the maximum for each. The bound rests on weak duality alone: adding
+    ``cost``. It yields the rows that rounding has not yet stopped, each with a feasible point, its
+    matrix and an upper bound on the maximum. The bound rests on weak duality alone: adding
     ``tr(Z X) >= 0`` to the objective, for any semidefinite ``Z``, leaves a linear function whose
     maximum over the bounds is at a corner.
     """
