@@ -1,11 +1,14 @@
 """The ``estlib`` command."""
 
 import argparse
+import signal
 import sys
 import textwrap
 from collections.abc import Sequence
+from pathlib import Path
 
 from estlib import EstlibError, __version__
+from estlib.lab.sweep import grid, run
 from estlib.published import report
 
 
@@ -29,6 +32,29 @@ def verify(_: argparse.Namespace) -> int:
     return int(matches < len(figures))
 
 
+def sweep(options: argparse.Namespace) -> int:
+    """Run a notebook over a grid, and list the points that failed."""
+    settings = {k: getattr(options, k) for k in ("jobs", "scheduler", "timeout", "fresh", "quiet")}
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        runs = run.sweep(options.notebook, grid.read_grid(options.grid), options.out, **settings)
+    except KeyboardInterrupt:
+        print("estlib: interrupted; run the sweep again to finish it", file=sys.stderr)
+        return 130
+    except OSError as error:
+        raise EstlibError(f"the sweep stopped: {error}") from error
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+    failed = [point for point in runs if point.status != "ok"]
+    for point in failed[:10]:
+        where = ", ".join(f"{name}={value!r}" for name, value in point.parameters.items())
+        print(f"{where}: {point.error}", file=sys.stderr)
+    if not failed and not any(point.results for point in runs):
+        print("The notebook recorded no results: see estlib.lab.record.record.", file=sys.stderr)
+    print(f"{len(runs) - len(failed)} of {len(runs)} runs succeeded: {options.out / run.TABLE}")
+    return int(bool(failed))
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     parser = argparse.ArgumentParser(
@@ -38,6 +64,21 @@ def main(arguments: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     about = "recompute the published figures; the exit status is 1 if one does not match"
     commands.add_parser("verify", help=about, description=about).set_defaults(run=verify)
+    about = "run a notebook over a grid of parameters; the exit status is 1 if a run fails"
+    command = commands.add_parser("sweep", help=about, description=about)
+    command.set_defaults(run=sweep)
+    add = command.add_argument
+    add("notebook", metavar="NOTEBOOK", help="a notebook that has a cell tagged 'parameters'")
+    about = "NAME=VALUE,VALUE,... or a YAML file; repeat it for more parameters"
+    add("--grid", action="append", required=True, help=about)
+    about = "the folder for the results; points that are already there are not run again"
+    add("--out", type=Path, required=True, metavar="DIR", help=about)
+    add("--jobs", type=int, metavar="N", help="runs at a time (default: one for each core)")
+    add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address")
+    about = "the limit for one run (default: %(default)g)"
+    add("--timeout", type=float, default=run.TIMEOUT, metavar="SECONDS", help=about)
+    add("--fresh", action="store_true", help="run the finished points again too")
+    add("--quiet", action="store_true", help="show no progress")
     options = parser.parse_args(arguments)
     try:
         return int(options.run(options))
