@@ -53,29 +53,28 @@ def _absorb(T: Array, noisy: Array, energy: Array, row: Array, terms: Array, has
 
 
 @kernel
-def _solve(T: Array, noisy: Array, energy: Array, tol: float, V: Array, h: Array, P: Array) -> bool:
-    """Write the estimate ``h`` and its covariance ``P``; False if ``U`` is singular to ``tol``."""
-    p = len(T)
-    for i in range(p - 1, -1, -1):  # V is the inverse of U, less the columns that have no noise
-        if T[i, i] == 0:
-            return False
-        inverse, total = 1 / T[i, i], T[i, p]
-        V[i, i] = noisy[i] * inverse
-        for j in range(i + 1, p):
-            total -= T[i, j] * h[j]
-            entry = T[i, j] * V[j, j]
-            for k in range(i + 1, j):
-                entry += T[i, k] * V[k, j]
-            V[i, j] = -entry * inverse
-        h[i] = total * inverse
+def _solve(T: Array, noisy: Array, V: Array, P: Array) -> None:
+    """Back-substitute in many systems at once: they lie along the last axis, which vectorises.
+
+    ``V`` becomes the inverse of ``U`` (zero where an equation has no noise) beside the estimate,
+    and the upper triangle of ``P`` the covariance. ``T`` holds reciprocals on its diagonal.
+    """
+    p, _, lanes = T.shape
+    for i in range(p - 1, -1, -1):
+        for j in range(i, p + 1):
+            for n in range(lanes):
+                V[i, j, n] = noisy[i, n] if j == i else T[i, p, n] if j == p else 0
+            for k in range(i + 1, min(j + 1, p)):
+                for n in range(lanes):
+                    V[i, j, n] -= T[i, k, n] * V[k, j, n]
+            for n in range(lanes):
+                V[i, j, n] *= T[i, i, n]
         for j in range(i, p):
-            entry = V[i, j] * V[j, j].conjugate()
-            for k in range(j + 1, p):
-                entry += V[i, k] * V[j, k].conjugate()
-            P[i, j], P[j, i] = entry, entry.conjugate()
-        if not P[i, i].real * energy[i] * tol**2 < 1:
-            return False
-    return True
+            for n in range(lanes):
+                P[i, j, n] = 0
+            for k in range(j, p):
+                for n in range(lanes):
+                    P[i, j, n] += V[i, k, n] * V[j, k, n].conjugate()
 
 
 @compiled
@@ -87,8 +86,10 @@ def rotate(
     ``energy`` holds the squared length of each whitened column. ``h`` and ``P`` receive the results
     after each of the last ``len(h)`` rows.
     """
-    p = len(T)
-    row, terms, V = np.empty_like(T[0]), np.empty(p + 1), np.empty_like(T)
+    p, lanes = len(T), min(len(h), 48)
+    row, terms = np.empty(p + 1, T.dtype), np.empty(p + 1)
+    past, flags = np.zeros((p, p + 1, lanes), T.dtype), np.zeros((p, lanes))
+    V, cov, floor = past.copy(), past.copy(), flags.copy()
     for n in range(len(rows)):
         if not np.isnan(rows[n, p]):
             weight = 1 / std[n] if std[n] > 0 else 1.0
@@ -98,9 +99,30 @@ def rotate(
                 return n
             count += 1
         out = n - len(rows) + len(h)
-        if out >= 0 and not _solve(T, noisy, energy, 32 * EPS * count**0.5, V, h[out], P[out]):
-            for i in range(p):
-                h[out, i] = np.nan
-                for j in range(p):
-                    P[out, i, j] = np.inf if i == j else np.nan
+        if out < 0:
+            continue
+        last = out % lanes
+        for i in range(p):
+            flags[i, last], floor[i, last] = noisy[i], (32 * EPS) ** 2 * count * energy[i]
+            for j in range(i + 1, p + 1):
+                past[i, j, last] = T[i, j]
+            past[i, i, last] = 1 / T[i, i] if T[i, i] != 0 else np.nan
+        if last == lanes - 1 or out == len(h) - 1:
+            _solve(past, flags, V, cov)
+            for lane in range(last + 1):
+                _report(V, cov, floor, lane, h, P, out - last + lane)
     return -1
+
+
+@kernel
+def _report(V: Array, cov: Array, floor: Array, lane: int, h: Array, P: Array, out: int) -> None:
+    """Copy one result out. It is NaN if the information on an entry is no more than rounding."""
+    p, fixed = len(V), True
+    for i in range(p):
+        fixed &= cov[i, i, lane].real * floor[i, lane] < 1
+    for i in range(p):
+        h[out, i] = V[i, p, lane] if fixed else np.nan
+        for j in range(i):
+            entry = cov[j, i, lane] if fixed else np.nan
+            P[out, j, i], P[out, i, j] = entry, entry.conjugate()
+        P[out, i, i] = cov[i, i, lane].real if fixed else np.inf

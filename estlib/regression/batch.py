@@ -123,7 +123,7 @@ def estimate_parameters(
 def _refine(fit: Fit, X: Array, y: Array) -> tuple[Array, Array]:
     """Solve ``X h + R m = y``, ``X' m = 0``, correcting both ``h`` and ``m`` from exact residuals.
 
-    Returns ``h`` and the whitened residual. Correcting ``h`` alone fails when the residual is large.
+    Returns ``h`` and the whitened residual. Correcting ``h`` alone fails if that is large.
     """
     whiten, R = fit.whiten, fit.whiten.cov
     noisy, unit = np.arange(len(fit.X)) < whiten.rank, lengths(fit.X)

@@ -44,7 +44,7 @@ def box_minimax(
     Returns
     -------
     Estimate
-        ``mse`` bounds the mean squared error for every ``h`` in the box, even if ``X`` has a kernel.
+        ``mse`` bounds the mean squared error for every ``h`` in the box, whatever the rank.
         ``cov`` is the error's second moment, averaged over the corners of the aligned box.
 
     Examples
@@ -67,7 +67,7 @@ def box_minimax(
     # The kernel is given an eigenvalue of its own, so that no axis straddles it.
     marked = unbiased.cov + (2 * unbiased.mse or 1) * (np.eye(p) - seen)
     turn = _eigenvectors(basis.conj().T @ marked @ basis)
-    axes, square = basis @ turn, (abs(turn) @ bounds) ** 2
+    axes, square = basis @ turn, (bounds @ abs(turn)) ** 2
     variance = np.maximum(diagonal(axes.conj().T @ unbiased.cov @ axes).real, 0)
     visible = np.linalg.norm(seen @ axes, axis=0) > 0.5
     total = np.where(square > 0, square + variance, 1)
