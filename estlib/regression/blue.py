@@ -4,14 +4,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from estlib.core.checks import as_covariance, pandas_index
 from estlib.core.errors import EstlibError
 from estlib.core.linalg import Array, diagonal
 from estlib.core.results import Estimate
 from estlib.regression.observations import Averages, Integrals, as_function, as_list, pairwise
-from estlib.regression.quadrature import Function, Moments
+from estlib.regression.quadrature import Function, Moments, mesh
 from estlib.regression.unbiased import AGREEMENT, best_unbiased, independent_columns, present_rows
 from estlib.regression.whitening import Whitener, as_noise, require_dense
 
@@ -86,7 +86,8 @@ def blue(
     require_dense(len(times), "the covariance of y")
     require_dense(len(targets), "the covariance of the estimates at `at`")
     present, phi = present_rows(readings), _as_trend(trend)
-    R = _as_covariance_function(covariance, "covariance", np.append(times, targets))
+    read = mesh(integrals.interval, []) if isinstance(integrals, Integrals) else times
+    R = _as_covariance_function(covariance, "covariance", np.append(read, targets))
     cov_noise = _as_noise(noise, times, present)
     if integrals:
         gram, cross, X, error = integrals._moments(R, phi, targets)
@@ -127,7 +128,7 @@ def _as_covariance_function(f: Function, name: str, times: Array) -> Function:
     return f
 
 
-def _as_noise(noise: ArrayLike | Function, times: Array, present: Array) -> Array:
+def _as_noise(noise: ArrayLike | Function, times: Array, present: NDArray[np.bool_]) -> Array:
     if callable(noise):
         return pairwise(_as_covariance_function(noise, "noise", times), times, times)
     cov = as_noise(noise, len(times), "noise")

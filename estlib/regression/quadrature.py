@@ -155,13 +155,18 @@ def integrate(
     covariance, _, at = model
     target_std, last, gap = np.sqrt(abs(covariance(at, at))), None, np.inf
     for order in (order for order in ORDERS if order * len(left) <= limit):
-        moments, std, size = _moments(Rule(left, right, order), reader, *model)
+        rule = Rule(left, right, order)
+        moments, std, size = _moments(rule, reader, *model)
         if last is not None:
             scales = std * std.T, std * target_std, size
             gap = max(
                 np.max(abs(new - old) / np.where(scale > 0, scale, np.inf), initial=0)
                 for new, old, scale in zip(moments[:3], last[:3], scales, strict=True)
             )
+        # Two rules also agree when both miss a correlation that dies between their nearest nodes.
+        u, step = rule.nodes[:, 0], rule.x[0] ** 2
+        if (abs(covariance(u, u + step * rule.width)) < 1e-3 * covariance(u, u)).any():
+            gap = max(gap, step)
         if gap <= TOLERANCE:
             break
         last = moments

@@ -176,6 +176,19 @@ def test_a_rough_covariance_warns_with_a_fair_estimate_of_the_error():
     assert 1e-9 < abs(fit.value[0] / 1.2 - 1) < 10 * fit.quadrature_error
 
 
+def test_a_correlation_too_short_to_see_warns():
+    with pytest.warns(el.ConvergenceWarning, match="very narrow"):
+        el.blue(
+            el.Averages(0, 1), 1, 2, covariance=lambda s, t: decaying(1e6 * s, 1e6 * t), noise=0
+        )
+
+
+def test_the_times_of_integrals_may_be_mere_labels():
+    waves = el.Integrals(lambda t, s: np.sin(t * s), [-np.pi / 2], (0, 1))
+    fit = el.blue(waves, 1, 1, covariance=np.minimum, noise=0)
+    assert_allclose(fit.value, -2)  # this sine is an eigenfunction of the covariance
+
+
 def test_point_readings_match_scikit_learn():
     gp = pytest.importorskip("sklearn.gaussian_process")
     t, y, at = np.random.default_rng(2).uniform(0, 9, (3, 300))
