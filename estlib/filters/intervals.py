@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -113,14 +113,16 @@ class IntervalInclusion(Frozen):
         if not isinstance(noise, Noise) or noise.cross is not None:
             raise EstlibError(f"noise must be a Noise with no cross term, got {noise!r}")
         require_fits(n * n, f"the covariance of {n:,} states")
-        Q, R = np.asanyarray(noise.process), np.asanyarray(noise.measurement)
+        Q: Any = noise.process
+        R: Any = noise.measurement
+        *_, size = n, *as_array(Q, "noise.process").shape
         self._set(
             bounds=bounds,
             states=n,
             measured=m,
             _mean0=as_vector(mean0, n, "mean0"),
             _root0=factor(as_covariance(cov0, n, "cov0")),
-            _process_root=factor(as_covariance(Q, Q.shape[-1] if Q.ndim else n, "noise.process")),
+            _process_root=factor(as_covariance(Q, size, "noise.process")),
             _measurement=as_covariance(R, m, "noise.measurement"),
         )
 
@@ -218,7 +220,8 @@ class IntervalInclusion(Frozen):
         if readings is not None and len(readings) < t:
             raise EstlibError(f"y must have at least t = {t} rows, got {len(readings)}")
         rng, fewest = np.random.default_rng(seed), (np.inf, 0)
-        lower = upper = self._mean0 + rng.normal(size=(count, n)) @ self._root0.T
+        lower: Array = self._mean0 + rng.normal(size=(count, n)) @ self._root0.T
+        upper = lower
         for k in range(t):
             share = _as_share(alpha(k, lower, upper) if callable(alpha) else alpha, count, m)
             q = lower[:, :m] + share * (upper - lower)[:, :m]
@@ -226,14 +229,13 @@ class IntervalInclusion(Frozen):
                 seen = ~np.isnan(readings[k])
                 q[:, ~seen] = np.nan
                 if seen.any():
-                    weights = _likelihood(readings[k, seen] - q[:, seen], R[seen][:, seen], shape)
+                    weights = _likelihood((readings[k] - q)[:, seen], R[seen][:, seen], shape, k)
                     effective = weights.sum(axis=1) ** 2 / (weights**2).sum(axis=1)
                     fewest = min(fewest, (np.median(effective), k))
                     rows = (resample(weights, rng) + np.arange(0, count, shape[1])[:, None]).ravel()
                     lower, upper, q = lower[rows], upper[rows], q[rows]
-            lower, upper = self._step(
-                lower, upper, q, rng.normal(size=(count, len(root))) @ root.T, k
-            )
+            w = rng.normal(size=(count, len(root))) @ root.T
+            lower, upper = self._step(lower, upper, q, w, k)
         if fewest[0] < FEWEST:
             warnings.warn(
                 f"y[{fewest[1]}] leaves {fewest[0]:.1f} effective particles of {shape[1]} in a "
@@ -324,9 +326,12 @@ def _as_share(value: ArrayLike, count: int, m: int) -> Array:
     return share
 
 
-def _likelihood(errors: Array, cov: Array, shape: tuple[int, int]) -> Array:
+def _likelihood(errors: Array, cov: Array, shape: tuple[int, int], k: int) -> Array:
     """The Gaussian density of each row of ``errors``, relative to the greatest in its run."""
     if not is_definite(cov):
         raise EstlibError("given y, noise.measurement must be positive definite, but is singular")
-    distance = (whiten(cov, errors.T) ** 2).sum(axis=0).reshape(shape)
+    white = whiten(cov, errors.T).clip(-1e9, 1e9)
+    distance = (white**2).sum(axis=0).reshape(shape)
+    if distance.min() > 1e12:  # further out, rounding would make the particles look equally good
+        raise EstlibError(f"y[{k}] is over a million standard deviations from every particle")
     return np.exp((distance.min(axis=1, keepdims=True) - distance) / 2)

@@ -210,6 +210,8 @@ def test_no_noise_at_all_gives_the_exact_point():
         (lambda: F.distribution(2, y=Y.T), r"y must have shape"),
         (lambda: F.distribution(2, y=[Y, Y]), "one series"),
         (lambda: F.distribution(2, y=[0, np.inf]), r"y\[1\] is inf"),
+        (lambda: F.distribution(2, y=[0, 1e200]), r"y\[1\] is over a million"),
+        (lambda: linear(A, el.Noise([[1], [0, 1]], 1), measured=1, cov0=1), "noise.process"),
         (lambda: F.distribution(1).mean(lambda a, b: a[0]), "must keep the axes"),
         (lambda: EXACT.distribution(1, y=[1]), "positive definite"),
         (lambda: F.inclusion_probability(2, (0, 1), alphas=[]), "at least one choice"),
