@@ -239,6 +239,12 @@ def test_an_input_that_varies_between_samples_leaves_a_second_order_bias():
         assert np.isnan(track.predicted[1:]).all()
 
 
+def test_a_missing_sample_loses_a_state_that_a_dropped_one_keeps():
+    f = UnknownInputFilter(el.ContinuousSystem(-1, 0, E=1, F=1), 1, cov0=0)
+    assert np.isnan(f.run([0, np.nan, 2, 3], times=[0, 1, 2, 3]).value[1:]).all()
+    assert_allclose(f.run([0, 2, 3], times=[0, 2, 3]).value[-1], 1 - np.exp(-3))
+
+
 def test_a_turning_kernel_makes_the_track_cautious():
     def along(t):
         return np.array([np.cos(t), np.sin(t)])
