@@ -51,6 +51,7 @@ class UnknownInputFilter(LinearFilter):
     ------
     NotIdentifiableError
         In continuous time, if some ``v`` has ``F v = 0`` but ``E v ≠ 0``. It is the ``.direction``.
+        A single instant at which ``F`` loses rank can be missed, and then gives a huge variance.
 
     Examples
     --------
@@ -114,7 +115,7 @@ class _BlindGain(Gain):
 
     def terms(self, c: Coefficients, noise: Array) -> Terms:
         terms = super().terms(c, noise)
-        return terms._replace(S=terms.S * outer(self.slope.any(axis=-1)))
+        return terms._replace(S=terms.S * outer(np.count_nonzero(self.slope, axis=-1) > 0))
 
 
 def _product(left: Array, right: Array) -> Array:
