@@ -120,6 +120,9 @@ def as_covariance(value: ArrayLike, size: int, name: str, *, stack: bool = False
     array = as_array(value, name)
     if array.shape in [(), (size,)]:
         array = array * np.eye(size)
+        if (array >= 0).all():
+            array.flags.writeable = False
+            return array
     if array.ndim not in (2, 2 + stack) or array.shape[-2:] != (size, size) or not array.size:
         raise EstlibError(
             f"{name} must be a number, {size} variances or a matrix of shape ({size}, {size}), "

@@ -1,5 +1,6 @@
 """Small matrix operations that work on stacks, and whose answers do not depend on units."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ def symmetric(M: Array) -> Array:
 
 def diagonal(M: Array) -> Array:
     """The diagonal of each matrix."""
-    return np.diagonal(M, axis1=-2, axis2=-1)
+    return M.diagonal(0, -2, -1)
 
 
 def outer(a: NDArray[Any]) -> NDArray[Any]:
@@ -53,9 +54,19 @@ def factor(cov: Array, tol: float | None = None) -> Array:
     return scale[..., None] * L.reshape(cov.shape)
 
 
+def root(cov: Array) -> Array:
+    """Like ``factor``, but quicker if ``cov`` is far from singular. Which ``L`` comes may vary."""
+    with suppress(np.linalg.LinAlgError):
+        L = np.linalg.cholesky(cov)
+        # The correlations' least eigenvalue is at least this determinant over e.
+        if ((diagonal(L) ** 2 / diagonal(cov)).prod(axis=-1) > 1e-10).all():
+            return L
+    return factor(cov)
+
+
 def is_definite(cov: Array) -> NDArray[np.bool_]:
     """Whether each covariance has full rank."""
-    return np.asarray(factor(cov)[..., -1].any(axis=-1))
+    return np.asarray(root(cov)[..., -1].any(axis=-1))
 
 
 def inverse(cov: Array) -> Array:
@@ -72,5 +83,9 @@ def minus_product(M: Array, left: Array, right: Array) -> Array:
 
 def blocks(rows: list[list[Array]]) -> Array:
     """``np.block``, where a single matrix stands for every member of a stack."""
-    lead = np.broadcast_shapes(*(M.shape[:-2] for row in rows for M in row))
-    return np.block([[np.broadcast_to(M, lead + M.shape[-2:]) for M in row] for row in rows])
+    lead = np.broadcast_shapes(*{M.shape[:-2] for row in rows for M in row})
+
+    def full(M: Array) -> Array:
+        return M if M.shape[:-2] == lead else np.broadcast_to(M, lead + M.shape[-2:])
+
+    return np.concatenate([np.concatenate([*map(full, row)], axis=-1) for row in rows], axis=-2)

@@ -92,7 +92,8 @@ def exponential(M: Array, widths: Array) -> Array:
 
 def near_identity_inverse(X: Array) -> Array:
     """The inverse of a leading block of a panel's ``Π``, by Newton's iteration."""
-    result = identity = np.eye(X.shape[-1])
-    for _ in range(8):
-        result = result + result @ (identity - X @ result)
+    twice, X = 2 * np.eye(X.shape[-1]), np.ascontiguousarray(X)
+    result = twice - X
+    for _ in range(7):
+        result = result @ (twice - X @ result)
     return result

@@ -24,6 +24,7 @@ from estlib.core.linalg import (
     is_definite,
     minus_product,
     outer,
+    root,
     scales,
     symmetric,
 )
@@ -54,7 +55,7 @@ class Gain(NamedTuple):
 
     def terms(self, c: Coefficients, noise: Array) -> Terms:
         """The Riccati equation of the filter with this gain."""
-        unexplained = minus_product(c.G, self.offset, c.H) @ factor(noise)
+        unexplained = minus_product(c.G, self.offset, c.H) @ root(noise)
         A = minus_product(c.A, self.offset, c.C)
         return Terms(A, unexplained @ unexplained.mT, symmetric(self.slope @ c.C))
 

@@ -2,6 +2,7 @@
 
 Like the conditional-gradient method, each step asks the set for its best member along the
 gradient. It keeps the earlier answers too, and takes a Newton step over their convex hull.
+A box gets a head start: Newton steps in its entries, for as long as they stay well inside the cone.
 """
 
 from collections.abc import Callable, Iterator
@@ -10,9 +11,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from estlib.core.linalg import Array, outer, scales
-from estlib.filters.noise_sets import FittedSet
+from estlib.filters.noise_sets import Entries, FittedSet
 
 MAX_STEPS = 1000
+MAX_ENTRIES = 30  # with more free entries, a box's whole Hessian costs more than it saves
 PATIENCE = 30  # steps that improve neither the value nor the gap
 
 
@@ -43,6 +45,7 @@ def ascend(
     """Yield ever better members, from ``point`` on, for as long as there is progress."""
     atoms, weights, here = point[None], np.ones(1), function(point)
     least, highest, idle = np.inf, -np.inf, 0
+    box = members if isinstance(members, Entries) else None
     for _ in range(MAX_STEPS):
         member, bound = members.maximise(here.gradient)
         gap = max(float(bound - np.vdot(here.gradient, point)), 0.0)
@@ -53,6 +56,12 @@ def ascend(
         if idle > PATIENCE or gap <= rounding / 100:
             return
 
+        if box and not idle and (leap := _box_step(box, point, here, gap)) is not None:
+            there = function(leap)
+            if there.value >= here.value - rounding:
+                point, atoms, here = leap, leap[None], there
+                continue
+        box = None
         atoms, weights = atoms[weights > 0], weights[weights > 0]
         if not (atoms == member).all(axis=(1, 2)).any():
             atoms, weights = np.concatenate([atoms, member[None]]), np.append(weights, 0)
@@ -75,6 +84,28 @@ def ascend(
         else:
             return
         point, weights, here = candidate, trial / trial.sum(), there
+
+
+def _box_step(box: Entries, point: Array, here: Local, gap: float) -> Array | None:
+    """Where the quadratic model is largest in the box, unless that is near the edge of the cone."""
+    i, j = np.nonzero(np.triu(box.lower < box.upper))
+    if not 0 < len(i) <= MAX_ENTRIES:
+        return None
+    low, width, each = box.lower[i, j], (box.upper - box.lower)[i, j], np.arange(len(i))
+    changes = np.zeros((len(i), *point.shape))
+    changes[each, i, j] = changes[each, j, i] = width
+    slopes, now = 2 * width * here.gradient[i, j] / gap, (point[i, j] - low) / width
+    Q = here.curvature(changes) / gap + 1e-6 * np.eye(len(i))  # damped, as below
+    wanted = now + slopes / Q.diagonal()
+    for _ in range(len(i)):  # pin the entries that want to leave the box, and solve for the rest
+        move, free = wanted.clip(0, 1) - now, (wanted > 0) & (wanted < 1)
+        move[free] += np.linalg.solve(Q[free][:, free], (slopes - Q @ move)[free])
+        before, wanted = wanted, now + move + (slopes - Q @ move) / Q.diagonal()
+        if (np.floor(before).clip(-1, 1) == np.floor(wanted).clip(-1, 1)).all():
+            break
+    leap = point.copy()
+    leap[i, j] = leap[j, i] = np.clip(point[i, j] + move * width, low, box.upper[i, j])
+    return leap if np.linalg.eigvalsh((leap - point / 10) / box.scale)[0] > 0 else None
 
 
 def _newton_move(slopes: Array, curvature: Array, weights: Array) -> Array:

@@ -20,7 +20,7 @@ from estlib.core.coefficients import (
     evaluate,
 )
 from estlib.core.errors import EstlibError
-from estlib.core.linalg import Array, diagonal, factor, inverse, outer, symmetric
+from estlib.core.linalg import Array, diagonal, inverse, outer, root, symmetric
 from estlib.core.recursion import Start
 from estlib.core.riccati import Flow, Riccati, Terms, kalman_gain
 from estlib.core.systems import ContinuousSystem, System
@@ -51,13 +51,19 @@ class Evaluation:
     def curvature(self, changes: Array) -> Array:
         """Minus the second derivatives of ``value`` along a stack of changes of the noise."""
         require_fits(4 * len(changes) * self.drive.size, "the criterion's second derivatives")
-        changes = changes[:, None, None]
-        partial, whole = _integrals(self.source @ changes @ self.source.mT, np.diff(self.edges))
+
+        def changed(M: Array) -> Array:  # M times each change, as a few large products
+            return (M.reshape(-1, M.shape[-1]) @ changes).reshape(-1, *M.shape)
+
+        # Products of small matrices are several times quicker if no factor is a transposed view.
+        factors = self.source, self.transition, self.c.C, self.c.H
+        source_T, transition_T, C_T, H_T = (np.ascontiguousarray(M.mT) for M in factors)
+        partial, whole = _integrals(changed(self.source) @ source_T, np.diff(self.edges))
         starts = np.zeros_like(whole)
         for k, step in enumerate(self.steps[:-1]):
             starts[:, k + 1] = step @ (starts[:, k] + whole[:, k]) @ step.T
-        dR = self.transition @ (starts[:, :, None] + partial) @ self.transition.mT
-        moved = dR @ self.c.C.mT + self.drive @ changes @ self.c.H.mT  # the gain's change, times V
+        dR = self.transition @ (starts[:, :, None] + partial) @ transition_T
+        moved = dR @ C_T + changed(self.drive) @ H_T  # the gain's change, times V
         cost = self.weights * self.adjoint @ moved @ inverse(self.measurement)
         return 2 * symmetric(cost.reshape(len(cost), -1) @ moved.reshape(len(cost), -1).T)
 
@@ -139,7 +145,8 @@ class Criterion:
                 edges = Riccati(part, True, breaks).mesh(edges)[0]
         elif self.shortcut:
             rate = panels.rate(terms(edges[:1]).hamiltonian()[0])
-            edges = np.array([0, 32 / rate if rate * edges[-1] > 32 else edges[-1]])
+            end = 32 / rate if rate * edges[-1] > 32 else edges[-1]
+            edges = np.linspace(0, end, 2 + int(1.1 * rate * end / panels.REACH))
         self._add(edges)
 
     def _add(self, edges: Array) -> None:
@@ -235,20 +242,21 @@ def _forward(flow: Flow, cov0: Array) -> tuple[Array, Array, Array]:
     """``R`` at the edges, the error's transitions, and each panel's signal-to-noise ratio."""
     from scipy.linalg.lapack import dposv
 
-    identity, sensors = np.eye(len(cov0)), factor(flow.information).mT
+    identity, sensors = np.eye(len(cov0)), root(flow.information).mT
     covs = np.tile(cov0, (len(sensors) + 1, 1, 1))
-    steps, ratios = np.empty_like(sensors), np.empty_like(sensors)
+    steps, ratios = np.empty_like(sensors), np.empty(len(sensors))
     for k, (A, Q, C) in enumerate(zip(flow.transition, flow.noise, sensors, strict=True)):
         R = covs[k]
         seen = C.dot(R)  # on small matrices, dot and dposv cost a fraction of @ and solve
-        ratios[k] = ratio = seen.dot(C.T)
-        if not ratio.trace() < 1e12:  # rounding would swamp the rest; this panel will be split
+        ratio = seen.dot(C.T)
+        ratios[k] = sum(ratio.diagonal().tolist())
+        if not ratios[k] < 1e12:  # rounding would swamp the rest; this panel will be split
             steps[k], covs[k + 1] = 0, Q if np.isfinite(R).all() else R
             continue
         K = A.dot(dposv(identity + ratio, seen)[1].T)
         steps[k] = step = A - K.dot(C)
         covs[k + 1] = step.dot(R).dot(step.T) + K.dot(K.T) + Q
-    return symmetric(covs), steps, np.linalg.eigvalsh(np.nan_to_num(ratios))[:, -1]
+    return symmetric(covs), steps, ratios
 
 
 def _integrals(values: Array, widths: Array) -> tuple[Array, Array]:

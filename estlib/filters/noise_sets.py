@@ -91,7 +91,7 @@ class Box(_Described):
                 f"lower must not exceed upper, but at {position(crossed)} they are "
                 f"{lower[crossed][0]:g} and {upper[crossed][0]:g}"
             )
-        return _Entries(lower, upper)
+        return Entries(lower, upper)
 
 
 class Hull(_Described):
@@ -254,7 +254,7 @@ class _Balls(NamedTuple):
         return symmetric(member), bound
 
 
-class _Entries:
+class Entries:
     """A box of known size, in units in which the largest variances are 1.
 
     A larger variance keeps a matrix semidefinite and never lowers the objective, so only the
@@ -277,7 +277,9 @@ class _Entries:
         linked = (self.lower != 0) | (self.upper != 0)
         for _ in range(len(linked).bit_length()):
             linked = linked @ linked
-        groups = (np.ix_(row, row) for row in np.unique(linked, axis=0) if row.sum() > 1)
+        groups = (
+            np.ix_(row, row) for row in linked[~np.tril(linked, -1).any(axis=1)] if row.sum() > 1
+        )
         low, high = self.lower / self.scale, self.upper / self.scale
         self.groups = [(at, Correlations(low[at], high[at])) for at in groups]
 
