@@ -6,16 +6,18 @@ have a kink on the diagonal, so a panel that meets itself, or holds a target, is
 
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss, legvander
+from numpy.typing import NDArray
 
 from estlib.core.errors import ConvergenceWarning, EstlibError
 from estlib.core.linalg import EPS, Array, diagonal, symmetric
 from estlib.regression.unbiased import CANCELLED, lengths
 
 Function = Callable[..., Array]
+Reader = Callable[["Rule"], Function]
 
 TOLERANCE = 1e-9
 ORDERS = (3, 5, 8, 12, 18, 27, 40, 60)
@@ -33,7 +35,7 @@ class Moments(NamedTuple):
     error: float = 0.0
 
 
-def in_blocks(f: Function, rows: int, columns: Array) -> Array:
+def in_blocks(f: Function, rows: int, columns: NDArray[Any]) -> Array:
     """``f(columns)``, a few columns at a time, so that temporary arrays stay in the cache."""
     result, step = None, max(1, 2**16 // rows)
     for k in range(0, len(columns), step):
@@ -125,7 +127,7 @@ class Rule:
 
 
 def _moments(
-    rule: Rule, reader: Function, covariance: Function, trend: Function, at: Array
+    rule: Rule, reader: Reader, covariance: Function, trend: Function, at: Array
 ) -> tuple[Moments, Array, Array]:
     """The moments under one rule, and the sizes that their errors are measured against."""
     read, nodes, own = reader(rule), rule.nodes, rule.own_panel(covariance)
@@ -145,7 +147,7 @@ def _moments(
 
 
 def integrate(
-    left: Array, right: Array, limit: int, reader: Function, model: tuple[Function, Function, Array]
+    left: Array, right: Array, limit: int, reader: Reader, model: tuple[Function, Function, Array]
 ) -> Moments:
     """Raise the order on the panels until two rules agree. ``model`` is (covariance, trend, at).
 
