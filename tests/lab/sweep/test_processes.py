@@ -70,7 +70,9 @@ class Bench:
             "SWEEP_TEST_PORT": str(self.server.getsockname()[1]),
             "SWEEP_TEST_NAME": name,
         }
-        code = f"import signal, sys; from {module} import main; "
+        # jsonschema loads this optional parser if it can, which takes longer than a whole run.
+        code = "import signal, sys; sys.modules['rfc3987_syntax'] = None; "
+        code += f"from {module} import main; "
         code += "signal.signal(signal.SIGINT, signal.default_int_handler); sys.exit(main())"
         command = [sys.executable, "-P", "-c", code, *arguments]
         process = subprocess.Popen(
