@@ -132,9 +132,10 @@ def _find_header(
     lines: list[str], time: str, values: str | Sequence[str]
 ) -> tuple[int, str, list[str], list[str]]:
     """The line after the header, its separator and cells, and the names that were asked for."""
-    lists = [values] if isinstance(values, list | tuple) else [[values], str(values).split(",")]
+    listed = np.iterable(values) and not isinstance(values, str)
+    lists: list[Any] = [values] if listed else [[values], str(values).split(",")]
     wanted = [[time.strip(), *(str(name).strip() for name in names)] for names in lists]
-    found, likeliest = [], ((-1, False, 0), [""])
+    found, likeliest = [], ((-1, 0, 0), [""])
     for first, separator in product(range(min(len(lines), HEADER_LINES)), SEPARATORS):
         reader = _reader([line[:100_000] for line in lines[first : first + 5]], separator)
         try:
