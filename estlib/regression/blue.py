@@ -10,7 +10,14 @@ from estlib.core.checks import as_covariance, pandas_index
 from estlib.core.errors import EstlibError
 from estlib.core.linalg import Array, diagonal
 from estlib.core.results import Estimate
-from estlib.regression.observations import Averages, Integrals, as_function, as_list, pairwise
+from estlib.regression.observations import (
+    Averages,
+    Integrals,
+    as_function,
+    as_list,
+    gram_matrix,
+    pairwise,
+)
 from estlib.regression.quadrature import Function, Moments, mesh
 from estlib.regression.unbiased import AGREEMENT, best_unbiased, independent_columns, present_rows
 from estlib.regression.whitening import Whitener, as_noise, require_dense
@@ -93,9 +100,9 @@ def blue(
         gram, cross, X, error = integrals._moments(R, phi, targets)
     else:
         gram, cross, X, error = Moments(
-            pairwise(R, times, times), pairwise(R, times, targets), phi(times)
+            gram_matrix(R, times), pairwise(R, times, targets), phi(times)
         )
-    A, prior = phi(targets), pairwise(R, targets, targets)
+    A, prior = phi(targets), gram_matrix(R, targets)
     bias = np.zeros_like(A)
     if allow_bias:
         kept, kernel = independent_columns(X[present])

@@ -50,6 +50,15 @@ def pairwise(covariance: Function, s: Array, t: Array) -> Array:
     return quadrature.in_blocks(lambda rows: covariance(rows[:, None], t).T, len(t), s).T
 
 
+def gram_matrix(covariance: Function, t: Array) -> Array:
+    """``pairwise(covariance, t, t)`` for a symmetric function, from half the evaluations."""
+    result, step = np.empty((len(t), len(t))), max(1, 2**16 // len(t))
+    for k in range(0, len(t), step):
+        strip = covariance(t[k : k + step, None], t[k:])
+        result[k:, k : k + step], result[k : k + step, k:] = strip.T, strip
+    return result
+
+
 class Averages(Frozen):
     """Readings that are the mean of a process over windows of time, for :func:`blue`.
 

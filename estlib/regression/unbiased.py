@@ -51,7 +51,9 @@ def _eliminate(Z: Array, X: Array) -> tuple[Array, Array, Array]:
     while T[:k].any():
         i, j = np.unravel_index(np.argmax(abs(T[:k]) / unit / size), T[:k].shape)
         step = T[:, j] / T[i, j]
-        G = G + np.outer(step[k : k + p], (np.arange(k) == i) - Z[i] @ G)
+        reach = Z[i] @ G
+        reach[abs(reach) <= CANCELLED * (abs(Z[i]) @ abs(G))] = 0
+        G = _minus(G, np.outer(step[k : k + p], reach - (np.arange(k) == i)))
         T, unit = np.delete(_minus(T, np.outer(step, T[i])), j, axis=1), np.delete(unit, j)
     return G, T[k : k + p], T[k + p :]
 
@@ -85,7 +87,9 @@ class Fit:
         w = whiten(y[:, None])[:, 0]
         h = self.gain @ w
         gap, scale = w[r:] - self.X[r:] @ h, whiten.scale[r:, 0]
-        terms = abs(y[whiten.rows[r:]]) / scale + abs(self.X[r:]) @ (abs(self.gain) @ abs(w))
+        size = abs(w) + abs(y[whiten.rows]) / whiten.scale[:, 0]
+        size[r:] += (whiten.hidden[:, 0] > 0) * np.linalg.norm(w[:r])  # what was taken out of them
+        terms = size[r:] + abs(self.X[r:]) @ (abs(self.gain) @ size)
         if (bad := np.flatnonzero(abs(gap) > AGREEMENT * terms + 10 * whiten.hidden[:, 0])).size:
             row, excess = whiten.rows[r + bad[0]], (gap * scale)[bad[0]]
             raise EstlibError(
@@ -142,7 +146,8 @@ def best_unbiased(
     h, w = fit.solve(y)
     K = whiten(cov_xy.conj().T)[:r].conj().T  # the gain if h were known
     D = A - K @ fit.X[:r]  # how an error in h would then reach the estimate
-    cov = cov_x - K @ K.conj().T
+    cov = (K @ K.conj().T).astype(np.result_type(K, cov_x), copy=False)
+    np.subtract(cov_x, cov, out=cov)
     known = diagonal(cov).real <= 8 * EPS * diagonal(cov_x).real  # nothing is left but rounding
     cov[known] = cov[:, known] = 0
     if (spread := D @ fit.root).size:
