@@ -4,14 +4,14 @@ import warnings
 from typing import NoReturn
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from estlib.core.checks import as_array, as_count, pandas_index, require_fits
 from estlib.core.errors import EstlibError, EstlibWarning
 from estlib.core.linalg import Array, diagonal
 from estlib.core.results import Estimate, Track
 from estlib.regression.batch import as_regression
-from estlib.regression.unbiased import AGREEMENT, CANCELLED, independent_columns
+from estlib.regression.unbiased import AGREEMENT, CANCELLED, independent_columns, lengths
 from estlib.regression.whitening import Whitener, as_noise
 
 
@@ -76,9 +76,10 @@ class RecursiveGaussMarkov:
     def __init__(self, size: int) -> None:
         p = as_count(size, "size")
         require_fits(p * p, f"the covariance of {p:,} parameters")
-        self._state = np.zeros((p, p + 1)), np.ones(p), np.zeros(p + 1)
+        # Readings without noise leave some coordinates g free: [h, -1] = _free @ [g, -1].
+        self._free: Array = np.eye(p + 1)
         self._flow: Array = np.eye(p)
-        self._used = self._dropped = 0
+        self._state, self._dropped = _empty(p, float), 0
 
     def update(self, X: ArrayLike, y: ArrayLike, noise: ArrayLike) -> Estimate:
         """Take in a block, and return the estimate of ``h`` so far: NaN until it is identifiable.
@@ -104,27 +105,82 @@ class RecursiveGaussMarkov:
         self._flow = A @ self._flow
 
     def _rank(self) -> int:
-        U = self._state[0][:, :-1]
-        return min(len(independent_columns(U, self._used)[0]), len(U) - 1)
+        T, r, energy = self._state
+        U = T[:, :-1] / np.sqrt(r)[:, None]
+        return len(self._flow) - max(independent_columns(U, int(energy[-1]))[1].shape[1], 1)
 
     def _absorb(self, X: Array, y: Array, noise: ArrayLike, keep: int) -> tuple[Array, Array]:
-        """The estimates and covariances after the last ``keep`` rows, behind one that is NaN."""
-        from estlib.core.givens import rotate
+        """The results after every row, or if ``keep`` is 1 the last, behind one that is NaN."""
+        from estlib.core.givens import rotate, shortcut
 
-        rows, std = _innovations(np.column_stack([X, y]), as_noise(noise, len(y), "noise"))
-        p, kind = X.shape[1], np.result_type(rows, self._state[0])
-        state = self._state[0].astype(kind), self._state[1].copy(), self._state[2].copy()
+        rows, noise = _innovations(np.column_stack([X, y]), as_noise(noise, len(y), "noise"))
+        p, kind = X.shape[1], np.result_type(rows, self._free)
+        (T, r, energy), free, start = self._state, self._free.astype(kind), 0
+        state = T.astype(kind), r.copy(), energy.copy()
         h, P = np.empty((keep + 1, p), kind), np.empty((keep + 1, p, p), kind)
         h[0], P[0] = np.nan, np.where(np.eye(p), np.inf, np.nan)
-        if (n := rotate(*state, self._used, np.asarray(rows, kind, "C"), std, h[1:], P[1:])) >= 0:
-            raise EstlibError(
-                f"readings without noise must agree, but y[{n}] = {y[n]:.10g} contradicts those "
-                "before it"
+        while True:  # as far as the next reading without noise that tells something new
+            q, variances = len(state[0]), noise[start:]
+            part = (
+                np.array(rows, kind, order="C", copy=None) if q == p else _times(rows[start:], free)
             )
-        missing = int(np.isnan(y).sum())
-        self._state, self._used = state, self._used + len(y) - missing
-        self._dropped += missing
+            exact = np.flatnonzero((variances == 0) & ~np.isnan(y[start:]))
+            stop = exact[part[exact, :q].any(axis=1)].min(initial=len(part))
+            known = exact[exact < stop]
+            terms = abs(rows[start + known]) @ abs(free[:, q])
+            if (bad := start + known[abs(part[known, q]) > AGREEMENT * terms]).size:
+                raise EstlibError(
+                    f"readings without noise must agree, but y[{bad[0]}] = {y[bad[0]]:.10g} "
+                    "contradicts those before it"
+                )
+            part[known, q] = np.nan
+            out = slice(1 + start, 1 + start + stop) if keep > 1 else slice(1, 1 + min(stop, 1))
+            g, G = (h[out], P[out]) if q == p else (h[out, :q].copy(), P[out, :q, :q].copy())
+            long = len(g) >= 10_000 and 0 < q <= 12 and kind.kind == "f"
+            rotate(state, part[:stop], variances, g, G, shortcut(q).address if long else 0)
+            if q < p:
+                N, fixed = free[:p, :q], ~np.isnan(g).any(axis=1)[:, None, None]
+                h[out] = np.where(fixed[:, 0], g @ N.T - free[:p, q], np.nan)
+                P[out] = np.where(fixed, N @ np.where(fixed, G, 0) @ N.conj().T, P[0])
+            if stop == len(part):
+                break
+            later = stop + 1 + np.flatnonzero(variances[stop + 1 :] > 0)
+            state, change = _substitute(
+                state, part[stop], part[later] / variances[later, None] ** 0.5
+            )
+            free, start = _times(free, change), start + stop
+        self._state, self._free = state, free
+        self._dropped += int(np.isnan(y).sum())
         return h, P
+
+
+def _empty(size: int, kind: DTypeLike) -> tuple[Array, Array, Array]:
+    return np.eye(size, size + 1, dtype=kind), np.full(size, np.inf), np.zeros(size + 1)
+
+
+def _times(A: Array, B: Array) -> Array:
+    """``A @ B``, with exact zeros where it cancels. A NaN in the last column of A stays there."""
+    product = np.nan_to_num(A) @ B
+    product[abs(product) <= CANCELLED * (abs(np.nan_to_num(A)) @ abs(B))] = 0
+    product[np.isnan(A[:, -1]), -1] = np.nan
+    return product
+
+
+def _substitute(
+    state: tuple[Array, Array, Array], row: Array, later: Array
+) -> tuple[tuple[Array, Array, Array], Array]:
+    """Solve an exact ``row`` for one coordinate: the state without it, and the change of basis."""
+    from estlib.core.givens import rotate
+
+    (T, r, energy), q = state, len(row) - 1
+    j = np.argmax(abs(row[:q]) / lengths(np.vstack([energy**0.5, later])[:, :q]))
+    change = np.eye(q + 1, dtype=row.dtype)
+    change[j] = -row / row[j]
+    change, new = np.delete(change, j, axis=1), _empty(q - 1, row.dtype)
+    none = np.empty((0, 0, 0), row.dtype)
+    rotate(new, _times(T / np.sqrt(r)[:, None], change), np.ones(q), none.sum(axis=0), none, 0)
+    new[2][:] = *(energy @ abs(change[:, :-1]) ** 2), energy[q]
+    return new, change
 
 
 def _no_gain() -> NoReturn:
@@ -132,22 +188,20 @@ def _no_gain() -> NoReturn:
 
 
 def _innovations(rows: Array, noise: Array) -> tuple[Array, Array]:
-    """Take from each row what the *earlier* ones say of its noise; return the deviations too."""
+    """Take from each row what the *earlier* ones say of its noise; return the variances too."""
     present = ~np.isnan(rows[:, -1])
     if noise.ndim == 1 or not present.any():
-        return rows, np.sqrt(noise) if noise.ndim == 1 else np.ones(len(rows))
+        return rows, noise.copy() if noise.ndim == 1 else np.ones(len(rows))
     whiten = Whitener(noise, present, "noise")
     F, size = whiten.loadings(), np.sqrt(diagonal(whiten.cov).real)
     rows, std, r = rows.astype(np.result_type(rows, F)), np.zeros(len(rows)), 0
     sources, white = np.zeros_like(F), np.zeros_like(rows)
     for n, f in zip(np.flatnonzero(present), F, strict=True):
-        terms = abs(rows[n])
-        for _ in range(2):  # Gram-Schmidt is orthogonal to rounding after a second pass
-            shares = (sources[:r] @ f.conj()).conj()
-            f = f - shares @ sources[:r]
-            rows[n], terms = rows[n] - shares @ white[:r], terms + abs(shares) @ abs(white[:r])
+        shares = (sources[:r] @ f.conj()).conj()
+        f = f - shares @ sources[:r]
+        f -= (sources[:r] @ f.conj()).conj() @ sources[:r]  # a second pass removes rounding
+        shares[abs(shares) <= CANCELLED * size[n]] = 0
+        rows[n] = _times(np.append(-shares, 1)[None], np.vstack([white[:r], rows[n]]))[0]
         if (length := np.linalg.norm(f)) > AGREEMENT * size[n]:
             sources[r], white[r], std[n], r = f / length, rows[n] / length, length, r + 1
-        else:
-            rows[n, abs(rows[n]) <= CANCELLED * terms] = 0
-    return rows, std
+    return rows, std**2

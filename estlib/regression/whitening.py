@@ -6,7 +6,7 @@ from scipy.linalg import get_lapack_funcs, solve_triangular
 
 from estlib.core.checks import as_array, as_covariance, position
 from estlib.core.errors import EstlibError
-from estlib.core.linalg import EPS, Array, diagonal, scales
+from estlib.core.linalg import EPS, Array, diagonal, outer, scales
 
 MAX_DENSE = 10_000
 
@@ -70,19 +70,24 @@ class Whitener:
         M /= scale[:, None]
         strips = (M[i : i + 64, i:] - M[i:, i : i + 64].T.conj() for i in range(0, len(M), 64))
         hermitian = all(abs(strip).max() <= 1e-10 for strip in strips)
-        L, order, rank, _ = get_lapack_funcs("pstrf", [M])(M.T.conj(), tol=tol, lower=True)
+        L, order, rank, _ = get_lapack_funcs("pstrf", [M])(
+            M.T.conj(), tol=tol, lower=True, overwrite_a=True
+        )
         order, self.rank = order - 1, int(rank)
         self.L, self.below, free = np.asfortranarray(L[:rank, :rank]), L[rank:, :rank], order[rank:]
-        rest = M[np.ix_(free, free)] - self.below @ self.below.conj().T
+        rest = cov[np.ix_(free, free)] / outer(scale[free]) - self.below @ self.below.conj().T
         silent = diagonal(cov).real <= 0
         return order, hermitian and not (abs(rest) > 4 * tol).any() and not cov[silent].any()
 
     def __call__(self, M: Array) -> Array:
         """Apply the map to each column of ``M``, which has a row for every reading."""
-        M = (M.T.take(self.rows, axis=1) / self.scale.T).T  # by columns, as LAPACK wants
+        M = M.T.take(self.rows, axis=1).T.astype(np.result_type(M, float), copy=False)
+        M /= self.scale  # a copy, stored by columns as LAPACK wants
         if self.L is None:
             return M
-        white = solve_triangular(self.L, M[: self.rank], lower=True, check_finite=False)
+        white = solve_triangular(
+            self.L, M[: self.rank], lower=True, overwrite_b=True, check_finite=False
+        )
         if self.rank == len(M):
             return white
         return np.vstack([white, M[self.rank :] - self.below @ white])

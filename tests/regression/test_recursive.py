@@ -57,6 +57,42 @@ def test_a_regressor_that_starts_constant(order):
     assert_equals_batch(X, np.sin(t), np.eye(40), 1)
 
 
+def test_many_regressors_that_start_constant():
+    rng = np.random.default_rng(3)
+    X = rng.normal(size=(70, 30))
+    X[:35, ::2] = X[0, ::2]
+    assert_equals_batch(X, rng.normal(size=70), np.eye(70), 1)
+
+
+def test_an_exact_row_with_a_tiny_entry():
+    X, noise = np.array([[1e-17, 1], [1, 1], [1, 2]]), [0, 1, 1]
+    assert_allclose(el.recursive_gauss_markov(X, [1, 3, 4], noise).value[-1], [2, 1])
+
+
+def test_sparse_singular_noise_against_the_lagrange_conditions():
+    rng = np.random.default_rng(0)
+    for _ in range(300):
+        n, p = rng.integers(5, 10), rng.integers(1, 5)
+        X, G = 0.1 * rng.integers(-2, 3, (n, p)), 0.3 * rng.integers(-1, 2, (n, rng.integers(n)))
+        y = 0.7 * X @ rng.integers(-1, 2, p) + G @ rng.integers(-1, 2, G.shape[1])
+        if np.linalg.matrix_rank(X) == p:
+            system = np.block([[G @ G.T, X], [X.T, np.zeros((p, p))]])
+            expected = np.linalg.pinv(system, rcond=1e-11)[n:, :n] @ y
+            assert_allclose(el.recursive_gauss_markov(X, y, G @ G.T).value[-1], expected, atol=1e-8)
+            assert_allclose(el.gauss_markov(X, y, G @ G.T).value, expected, atol=1e-8)
+
+
+def test_a_long_run_equals_the_batch():
+    rng = np.random.default_rng(4)
+    X, y, noise = rng.normal(size=(12_000, 5)), rng.normal(size=12_000), rng.random(12_000)
+    y[::7] = np.nan
+    track = el.recursive_gauss_markov(X, y, noise)
+    for n in [20, 7001, 12_000]:
+        batch = el.gauss_markov(X[:n], y[:n], noise[:n])
+        assert_allclose(track.value[n - 1], batch.value)
+        assert_allclose(track.cov[n - 1], batch.cov)
+
+
 def test_a_first_block_of_low_rank():
     stream, X, y = el.RecursiveGaussMarkov(2), np.vander(np.arange(4.0), 2)[:, ::-1], [1, 3, 5, 7]
     ranks = []
