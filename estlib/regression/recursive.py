@@ -139,7 +139,7 @@ class RecursiveGaussMarkov:
             long = len(g) >= 10_000 and 0 < q <= 12 and kind.kind == "f"
             rotate(state, part[:stop], variances, g, G, shortcut(q).address if long else 0)
             if q < p:
-                N, fixed = free[:p, :q], ~np.isnan(g).any(axis=1)[:, None, None]
+                N, fixed = free[:p, :q], np.reshape(~np.isnan(g).any(axis=1), (-1, 1, 1))
                 h[out] = np.where(fixed[:, 0], g @ N.T - free[:p, q], np.nan)
                 P[out] = np.where(fixed, N @ np.where(fixed, G, 0) @ N.conj().T, P[0])
             if stop == len(part):
