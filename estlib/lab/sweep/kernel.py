@@ -5,12 +5,12 @@ import asyncio
 import json
 import logging
 import os
-import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
+from subprocess import DEVNULL
 from typing import Any
 
 from estlib.core.errors import optional
@@ -81,7 +81,7 @@ async def _run(
         on_notebook_start=lambda **_: started.append(time.monotonic()),
     )
     theirs, ours = os.pipe()
-    options = {"stdin": theirs, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    options: dict[str, Any] = {"stdin": theirs, "stdout": DEVNULL, "stderr": DEVNULL}
     late = False
     try:
         with open(ours, "wb"):  # closing it kills the kernel

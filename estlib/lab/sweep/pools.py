@@ -44,7 +44,9 @@ def cluster(address: str, estlib: str, say: Callable[[str], None]) -> Iterator[S
         state = worker.state.tasks[worker.get_current_task()]
         kernel = import_module("estlib.lab.sweep.kernel")
         # Dask cannot stop a running task. It only marks it, once no client wants it any more.
-        return kernel.execute(task, lambda: state.state == "cancelled")
+        # A worker that loses its scheduler closes, but first waits for its tasks.
+        over = {"cancelled", "closing", "closed"}
+        return kernel.execute(task, lambda: bool({state.state, worker.status.name} & over))
 
     def submit(task: dict[str, Any]) -> Future:
         if client.status != "running":

@@ -108,6 +108,6 @@ def _outcomes(
             try:
                 outcome = future.result()
             except Exception as error:  # the worker's failure, not the notebook's
-                message = f"the worker did not finish: {type(error).__name__} {error}"
+                message = f"no result came back: {error!r}"
                 outcome = {"status": "failed", "error": message, "notebook": tasks[i]["notebook"]}
             yield i, outcome

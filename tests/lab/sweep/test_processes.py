@@ -200,3 +200,10 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_table(bench):
     bench.copy_estlib("edited", edit="# edited\n")
     other = bench.sweep("8", "--scheduler", address, library="edited")
     assert "have a different one: tcp://127.0.0.1:" in finish(other, 2)
+
+    stranded = bench.sweep("8", "--scheduler", address)
+    *_, line = bench.answer(b"h")
+    scheduler.kill()
+    assert line.recv(1) == b""
+    stranded.communicate(timeout=PATIENCE)
+    assert stranded.returncode == 1 and "no result came back" in bench.rows()[0]["error"]
