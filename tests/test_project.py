@@ -1,5 +1,6 @@
 """The files that set the project up agree with one another."""
 
+import re
 import subprocess
 import sys
 import tomllib
@@ -8,6 +9,8 @@ from pathlib import Path
 import yaml
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
+
+import estlib
 
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
@@ -51,3 +54,14 @@ def test_the_readme_example_runs():
     exec(example, names)
     error = names["f"].run(names["path"].y, times=names["times"]).value - names["path"].x
     assert error[-1, 0] ** 2 < 9 * names["f"].guaranteed_variance([1, 0], 5)
+
+
+def test_every_exported_name_is_in_the_api_reference():
+    page = (ROOT / "book/reference/api.md").read_text()
+    assert set(re.findall(r"\.\. auto\w+:: (\w+)$", page, re.MULTILINE)) == set(estlib.__all__)
+
+
+def test_every_page_is_in_the_table_of_contents():
+    listed = re.findall(r"(?:file|root): (\S+)", (ROOT / "_toc.yml").read_text())
+    pages = [*ROOT.glob("book/*.md"), *ROOT.glob("book/*/*.md"), *ROOT.glob("book/*/*.ipynb")]
+    assert set(listed) == {page.relative_to(ROOT).with_suffix("").as_posix() for page in pages}
