@@ -7,10 +7,10 @@ NOTEBOOKS ?= $(sort $(wildcard book/*/*.ipynb))
 export OMP_NUM_THREADS ?= 1
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: help book check-book sweep bench test lint refresh lab lock clean
+.PHONY: help book check-book check-install sweep bench test lint refresh lab lock clean
 
 help: ## List these commands
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-11s %s\n", $$1, $$2}' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-14s %s\n", $$1, $$2}' Makefile
 
 $(READY): requirements.lock pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "estlib needs Python 3.11 or later: make PYTHON=python3.11 ...")'
@@ -31,6 +31,9 @@ check-book: $(READY) ## Open the built pages in Chromium: maths, images, links, 
 
 sweep: $(READY) ## Run the example sweep and write its results to _build/sweep
 	$(BIN)/estlib sweep book/labs/inclusion.ipynb --grid book/labs/inclusion.yml --out _build/sweep
+
+check-install: $(READY) ## Install estlib elsewhere, with no extras, and use it
+	$(BIN)/python tools/check_install.py
 
 bench: $(READY) ## Time estlib against its peers
 	$(BIN)/python benchmarks/run.py
