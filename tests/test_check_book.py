@@ -25,6 +25,7 @@ def test_a_faulty_page_fails_and_a_sound_one_does_not(tmp_path):
         "untypeset maths: Raw $x^2$",
         r"untypeset maths: \(y\)",
         "broken image: gone.png",
+        "missing file: file:",
         "outside request: http://127.0.0.1:9/far.png",
         "no alt text: http://127.0.0.1:9/far.png",
         "broken link: nowhere.html",

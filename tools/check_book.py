@@ -1,5 +1,6 @@
 """Open every built page from disk in headless Chromium, and report what a reader would trip on."""
 
+import re
 import shutil
 import sys
 from collections.abc import Iterator
@@ -8,7 +9,7 @@ from typing import NamedTuple
 from urllib.parse import unquote, urlsplit
 from urllib.request import url2pathname
 
-from playwright.sync_api import Browser, Route, ViewportSize, sync_playwright
+from playwright.sync_api import Browser, Request, ViewportSize, sync_playwright
 
 BROWSERS = ("chromium", "chromium-browser", "google-chrome")
 PHONE = ViewportSize(width=375, height=800)
@@ -52,18 +53,13 @@ def local(url: str) -> Path:
 def visit(browser: Browser, path: Path) -> Page:
     faults: list[str] = []
 
-    def request(route: Route) -> None:
-        url = route.request.url
-        if not url.startswith("file:"):
-            faults.append(f"outside request: {url}")
-            route.abort()
-            return
-        if not local(url).is_file():
-            faults.append(f"missing file: {local(url).name}")
-        route.continue_()
+    def failed(request: Request) -> None:
+        outside = not request.url.startswith("file:")
+        faults.append(f"{'outside request' if outside else 'missing file'}: {request.url}")
 
     with browser.new_page(viewport=PHONE) as tab:
-        tab.route("**", request)
+        tab.route(re.compile("^(?!file:)"), lambda route: route.abort())
+        tab.on("requestfailed", failed)
         tab.goto(path.as_uri(), timeout=120_000)
         page = Page(*tab.evaluate(INSPECT))
     return page._replace(faults=faults + page.faults)
