@@ -11,7 +11,7 @@ from typing import Any
 
 from estlib.core.errors import EstlibError
 from estlib.lab.sweep.grid import require_version
-from estlib.lab.sweep.source import digest
+from estlib.lab.sweep.source import digest, run_name
 
 FORMAT, VERSION = "estlib sweep", 1
 TABLE, PLOT, MANIFEST = "results.csv", "results.png", "sweep.json"
@@ -47,7 +47,7 @@ class Folder:
     def find(self, parameters: dict[str, Any]) -> tuple[str, dict[str, Any] | None]:
         """The name for a point's notebook, and the notebook if a sweep has written it."""
         for n in count(1):
-            name = f"runs/{digest(parameters)[:16]}{f'-{n}' if n > 1 else ''}.ipynb"
+            name = f"runs/{run_name(parameters)}{f'-{n}' if n > 1 else ''}.ipynb"
             if not os.path.lexists(self.path / name):
                 break
             notebook = _load(self.path / name)

@@ -42,7 +42,7 @@ def execute(task: dict[str, Any], abandoned: Callable[[], bool]) -> dict[str, An
         # A last cell asks which estlib the kernel found, since it has a search path of its own.
         notebook.cells.append(nbformat.v4.new_code_cell(_WHICH_ESTLIB))
         with tempfile.TemporaryDirectory(prefix="estlib-", ignore_cleanup_errors=True) as scratch:
-            status, error = asyncio.run(_run(notebook, scratch, task["timeout"], abandoned))
+            status, error = asyncio.run(_run(notebook, scratch, task, abandoned))
         answers = [o for o in notebook.cells.pop().outputs if o.output_type == "execute_result"]
         used = [ast.literal_eval(answer.data["text/plain"]) for answer in answers]
         if source.estlib_digest(*used) != task["estlib"]:
@@ -52,7 +52,7 @@ def execute(task: dict[str, Any], abandoned: Callable[[], bool]) -> dict[str, An
 
 
 async def _run(
-    notebook: Any, scratch: str, timeout: float, abandoned: Callable[[], bool]
+    notebook: Any, scratch: str, task: dict[str, Any], abandoned: Callable[[], bool]
 ) -> tuple[str, str]:
     import nbclient
     from jupyter_client.kernelspec import KernelSpecManager
@@ -82,11 +82,12 @@ async def _run(
     )
     theirs, ours = os.pipe()
     options: dict[str, Any] = {"stdin": theirs, "stdout": DEVNULL, "stderr": DEVNULL}
-    late = False
+    environment = os.environ | ENVIRONMENT | {"ESTLIB_RUN": source.run_name(task["parameters"])}
+    timeout, late = task["timeout"], False
     try:
         with open(ours, "wb"):  # closing it kills the kernel
             job = asyncio.ensure_future(
-                client.async_execute(cleanup_kc=True, env=os.environ | ENVIRONMENT, **options)
+                client.async_execute(cleanup_kc=True, env=environment, **options)
             )
             while not (job.done() or late or abandoned()):
                 await asyncio.wait([job], timeout=0.1)

@@ -57,6 +57,7 @@ def plot(runs: list[Run], grid: dict[str, list[Any]]) -> bytes | None:
         lines.setdefault(", ".join(others), []).append(run)
 
     style = ["tableau-colorblind10", {"text.parse_math": False, "axes.grid": True}]
+    style += [{"axes.formatter.useoffset": False}]
     with optional("matplotlib.style").context(style, after_reset=True):
         size = (8, 0.8 + 2.2 * len(names))
         figure = optional("matplotlib.figure").Figure(size, layout="constrained")
@@ -68,6 +69,8 @@ def plot(runs: list[Run], grid: dict[str, list[Any]]) -> bytes | None:
                 ax.plot(x if ordered else [*map(repr, x)], y, "o-" if ordered else "o", label=label)
             ax.set_ylabel(name)
         axes[-1].set_xlabel(along)
+        if failed := sum(run.status != "ok" for run in runs):
+            axes[0].set_title(f"Not shown: {failed} of {len(runs)} runs, which failed")
         if ordered and 0 < 100 * min(grid[along]) <= max(grid[along]):
             axes[-1].set_xscale("log")
             axes[-1].xaxis.set_major_formatter("{x:g}")

@@ -23,6 +23,11 @@ def digest(content: object) -> str:
     return hashlib.sha256(data).hexdigest()
 
 
+def run_name(parameters: dict[str, Any]) -> str:
+    """A name for one point of a grid, the same in every sweep and on every machine."""
+    return digest(parameters)[:16]
+
+
 def read_notebook(path: Path) -> Any:
     """A Python notebook, without its outputs."""
     nbformat, text = optional("nbformat"), read_text(path, guess=False)

@@ -183,6 +183,16 @@ def test_text_stays_text_in_the_table_and_no_column_is_lost():
     assert row == ["'=1+1", "007", '[1, "z"]', -0.1, "'-1", 'é "x"\ny', "ok", "", ""]
 
 
+def test_the_plot_owns_up_to_failed_runs_and_labels_its_ticks_in_full(monkeypatch):
+    drawn = []
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda f, *_, **__: drawn.append(f))
+    runs = [report.Run({"a": a}, {"y": 1202 + a / 100}, "ok") for a in (1, 2)]
+    report.plot([*runs, report.Run({"a": 3}, {}, "timeout")], {"a": [1, 2, 3]})
+    (ax,) = drawn[0].axes
+    assert "1 of 3 runs" in ax.get_title()
+    assert all(label.get_text().startswith("1202.0") for label in ax.get_yticklabels())
+
+
 @pytest.mark.parametrize("values", [[1e-3, 1], ["$\\no$", None, [1]]])
 def test_any_grid_can_be_plotted(values):
     runs = [report.Run({"a": a, "b": b}, {"y": 1.0} if b else {}) for a in values for b in (0, 1)]

@@ -42,6 +42,7 @@ if order == b"p":
 ANSWER = """
 from estlib.lab.record import record
 record(inverse=1 / x, echo=label, threads=os.environ["OPENBLAS_NUM_THREADS"])
+record(run=os.environ["ESTLIB_RUN"])
 """
 
 
@@ -142,6 +143,7 @@ def test_a_kill_leaves_no_kernel_and_the_next_sweep_does_only_the_rest(bench):
         ("", "pending"),
     ]
     assert (rows[0]["label"], rows[0]["echo"], rows[0]["threads"]) == (f"'{TEXT}", f"'{TEXT}", "1")
+    assert [f"runs/{row['run']}.ipynb" for row in rows[:2]] == [row["notebook"] for row in rows[:2]]
     nbformat.validate(nbformat.read(bench.path / "out" / rows[0]["notebook"], 4))
 
 
@@ -154,6 +156,20 @@ def test_a_crash_and_a_stray_estlib_do_not_stop_the_rest(bench):
     crashed, stray = bench.rows()
     assert crashed["status"] == "failed" and "Kernel died" in crashed["error"]
     assert "the estlib of this run differs" in stray["error"] and "inverse" not in stray
+
+
+def test_each_point_of_the_own_data_lab_saves_a_file_of_its_own(bench):
+    lab = Path(__file__).parents[3] / "book" / "labs" / "your_data.ipynb"
+    table = "Mühle;\r\nDate;Level\r\n20.01.2023;1.203,5\r\n21.01.2023;\r\n24.01.2023;1.204,5"
+    (bench.path / "well.csv").write_bytes(table.encode("cp1252"))
+    grid = ["--grid", "path=../well.csv", "--grid", "drift_high=0.25,0.5"]
+    finish(bench.start("estlib.cli", "sweep", str(lab), *grid, "--out", "../out"), 0)
+    for row, drift in zip(bench.rows(), (0.25, 0.5), strict=True):
+        with open(bench.path / "client" / row["saved_as"], encoding="utf-8") as file:
+            *_, last = csv.DictReader(file)
+        before = 0.5**2 + 4 * drift**2  # one reading, then four days of wander
+        assert float(last["level_estimate"]) - 1203.5 == pytest.approx(before / (before + 0.5**2))
+        assert "cp1252" in row["notes"]
 
 
 def test_a_run_that_never_ends_times_out(tmp_path):
