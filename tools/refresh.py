@@ -7,6 +7,8 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
+from estlib.lab import record
+
 METADATA = {
     "kernelspec": {"display_name": "Python 3", "language": "python", "name": "python3"},
     "language_info": {"name": "python"},
@@ -29,6 +31,7 @@ def refresh(path: Path) -> Path:
             raise RuntimeError(f"{path} wrote to stderr, so it was left as it was:\n{output.text}")
         for kind in [kind for kind in output.get("data", {}) if kind.startswith("image/")]:
             del output.data[kind]
+        output.get("metadata", {}).pop(record.KEY, None)  # their last digits vary by machine
     nbformat.write(notebook, path)
     return path
 
