@@ -1,15 +1,17 @@
 """Turn what users pass into float64 arrays, or say what is wrong with it."""
 
 import sys
+from datetime import date, timedelta
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from estlib.core.errors import EstlibError
-from estlib.core.linalg import EPS, Array, diagonal, outer, scales, symmetric
+from estlib.core.linalg import Array, diagonal, is_definite, outer, scales, symmetric
 
 MAX_BYTES = 4 * 2**30
+Size = tuple[int | None, int | None]
 
 
 def position(where: NDArray[np.bool_]) -> str:
@@ -17,10 +19,17 @@ def position(where: NDArray[np.bool_]) -> str:
     return str(np.argwhere(where)[0].tolist()) if np.ndim(where) else ""
 
 
-def pandas_index(value: object) -> Any:
-    """The index of a Series or DataFrame, and None for anything else."""
+def pandas_index(**named: object) -> Any:
+    """The index of the Series and DataFrames among these, which must agree; or else None."""
     pandas = sys.modules.get("pandas")
-    return value.index if pandas and isinstance(value, pandas.Series | pandas.DataFrame) else None
+    kinds = (pandas.Series, pandas.DataFrame) if pandas else ()
+    found = {name: value.index for name, value in named.items() if isinstance(value, kinds)}
+    index: Any = next(iter(found.values()), None)
+    if not all(index.equals(other) for other in found.values() if len(other) == len(index)):
+        raise EstlibError(
+            f"{' and '.join(found)} must have the same index: their rows are paired by position"
+        )
+    return index
 
 
 def require_fits(entries: float, what: str) -> None:
@@ -32,38 +41,51 @@ def require_fits(entries: float, what: str) -> None:
         )
 
 
+def _is_masked(x: object) -> bool:
+    return any(map(_is_masked, x)) if isinstance(x, list | tuple) else np.ma.isMaskedArray(x)
+
+
 def _with_nan(value: Any) -> NDArray[Any]:
     """An array in which masked entries and ``pd.NA`` have become NaN."""
-    masked = np.ma.isMaskedArray
-    if masked(value) or (isinstance(value, list | tuple) and any(map(masked, value))):
-        value = np.ma.stack(value) if not masked(value) else value
+    if np.ma.isMaskedArray(value):
         return np.where(np.ma.getmaskarray(value), np.nan, np.ma.getdata(value))
-    array = np.asarray(value)
+    array = np.asarray([*map(_with_nan, value)] if _is_masked(value) else value)
     if array.dtype == object and (pandas := sys.modules.get("pandas")):
         return np.where(pandas.isna(array), np.nan, array)
     return array
 
 
-def as_array(value: ArrayLike, name: str, *, missing: bool = False, real: bool = True) -> Array:
-    """A read-only float64 copy of ``value``. NaN is allowed only if ``missing`` is set.
-
-    Unless ``real`` is set, complex input is allowed too, and becomes complex128.
-    """
+def as_array(
+    value: ArrayLike, name: str, *, missing: bool = False, real: bool = True, finite: bool = True
+) -> Array:
+    """A read-only float64 copy. The flags admit NaN, complex numbers and ``+inf``."""
     try:
         raw = _with_nan(value)
+        first = raw.flat[0] if raw.size else None
+        if raw.dtype.kind in "Mm" or isinstance(first, date | timedelta) or hasattr(first, "freq"):
+            raise TypeError(
+                "got dates or durations. Count time in a unit of your choice, as in "
+                '(dates - dates[0]) / np.timedelta64(1, "D")'
+            )
         if raw.dtype.kind not in "biufO" + "c" * (not real):
             raise TypeError(f"got {'text' if raw.dtype.kind in 'US' else raw.dtype}")
+        require_fits(raw.size, "a copy")
         array = np.array(raw, dtype=complex if raw.dtype.kind == "c" else float, order="C")
     except (TypeError, ValueError) as error:
         raise EstlibError(f"{name} must be an array of {'real ' * real}numbers: {error}") from None
     bad = np.isinf(array) if missing else ~np.isfinite(array)
-    if bad.any():
+    if (bad := bad if finite else bad & (array != np.inf)).any():
         hint = "; mark a missing value with NaN" if missing else ""
         raise EstlibError(
             f"{name} must be finite, but {name}{position(bad)} is {array[bad][0]}{hint}"
         )
     array.flags.writeable = False
     return array
+
+
+def precision(value: Any) -> Any:
+    """The floating-point type whose rounding a valid array may carry."""
+    return np.float32 if np.asarray(value).dtype == np.float32 else np.float64
 
 
 def as_number(value: ArrayLike, name: str, *, positive: bool = False) -> float:
@@ -90,14 +112,23 @@ def as_vector(value: ArrayLike, size: int, name: str) -> Array:
     return np.broadcast_to(array, size)
 
 
+def as_list(value: ArrayLike, name: str, size: int | None = None, missing: bool = False) -> Array:
+    """A number, a vector or one column, as a vector that is not empty."""
+    array = as_array(value, name, missing=missing)
+    if not array.size or array.shape[1:] not in [(), (1,)] or size not in (None, array.size):
+        raise EstlibError(f"{name} must have shape ({size or 'N'},), got {array.shape}")
+    return array.ravel()
+
+
 def as_matrix(
-    value: ArrayLike, name: str, rows: int | None, columns: int | None, *, stack: bool = False
+    value: ArrayLike, size: Size, name: str, *, stack: bool = False, missing: bool = False
 ) -> Array:
     """A matrix, or with ``stack`` also a stack of them. A size of None is free.
 
     A vector is a column if the number of rows is fixed and it fits, and otherwise a row.
     """
-    given = array = as_array(value, name)
+    given = array = as_array(value, name, missing=missing)
+    rows, columns = size
     if array.ndim < 2:
         array = array.reshape((-1, 1) if array.size == rows else (1, -1))
     if (
@@ -112,79 +143,100 @@ def as_matrix(
     return array
 
 
-def as_covariance(value: ArrayLike, size: int, name: str, *, stack: bool = False) -> Array:
-    """A symmetric positive semidefinite matrix. A scalar or a vector gives its diagonal.
-
-    Faults no larger than rounding are mended; anything larger is an error.
-    """
-    array = as_array(value, name)
-    if array.shape in [(), (size,)]:
-        array = array * np.eye(size)
-        if (array >= 0).all():
-            array.flags.writeable = False
-            return array
-    if array.ndim not in (2, 2 + stack) or array.shape[-2:] != (size, size) or not array.size:
+def require_square(shape: tuple[int, ...], size: int, name: str, stack: bool = False) -> None:
+    """Refuse a shape that is not that of a number, a diagonal, a matrix or perhaps a stack."""
+    if 0 in shape or shape[stack and len(shape) == 3 :] not in [(), (size,), (size, size)]:
+        also = f"; to vary in time, give a stack of shape (N, {size}, {size})" if stack else ""
         raise EstlibError(
-            f"{name} must be a number, {size} variances or a matrix of shape ({size}, {size}), "
-            f"got shape {array.shape}"
+            f"{name} must be a number, a diagonal of shape ({size},) or a matrix of shape "
+            f"({size}, {size}), got shape {shape}{also}"
         )
-    eps = float(np.finfo(np.float32).eps) if getattr(value, "dtype", None) == np.float32 else EPS
-    rounding = 16 * size * eps * abs(array).max(axis=(-2, -1), keepdims=True)
+
+
+def as_symmetric(value: ArrayLike, size: int, name: str, *, stack: bool = False) -> Array:
+    """A matrix that is symmetric up to rounding. A scalar or a vector gives its diagonal."""
+    array = as_array(value, name)
+    require_square(array.shape, size, name, stack)
+    if array.ndim < 2:
+        require_fits(size * size, f"{name}, as a matrix of {size:,} rows,")
+        return array * np.eye(size)
     spread = outer(np.sqrt(abs(diagonal(array))))
-    lopsided = abs(array - array.mT) > np.maximum(rounding, 1e-10 * spread)
+    lopsided = abs(array - array.mT) > np.maximum(_rounding(array, value), 1e-10 * spread)
     if lopsided.any():
         raise EstlibError(
             f"{name} must be symmetric, but {name}{position(lopsided)} is "
             f"{array[lopsided][0]:.6g} and its mirror image is {array.mT[lopsided][0]:.6g}"
         )
-    cov = _semidefinite(symmetric(array), rounding, name)
+    return symmetric(array)
+
+
+def as_covariance(value: ArrayLike, size: int, name: str, *, stack: bool = False) -> Array:
+    """A symmetric positive semidefinite matrix. Faults no larger than rounding are mended."""
+    cov = as_symmetric(value, size, name, stack=stack)
+    if np.count_nonzero(cov) > np.count_nonzero(diagonal(cov) > 0):
+        cov = _semidefinite(cov, _rounding(cov, value), name)
     cov.flags.writeable = False
     return cov
+
+
+def as_definite(value: ArrayLike, size: int, name: str, *, stack: bool = False) -> Array:
+    """A symmetric positive definite matrix."""
+    matrix = as_covariance(value, size, name, stack=stack)
+    if not is_definite(matrix).all():
+        raise EstlibError(f"{name} must be positive definite, but it is singular")
+    return matrix
+
+
+def _rounding(M: Array, given: ArrayLike) -> Array:
+    return 16 * M.shape[-1] * np.finfo(precision(given)).eps * abs(M).max((-2, -1), keepdims=True)
 
 
 def _semidefinite(M: Array, rounding: Array, name: str) -> Array:
     """``M`` without the negative part that rounding can explain."""
     M = np.where(~outer(diagonal(M) > 0) & (abs(M) <= rounding), 0.0, M)
     # Correlations come first, so that small variances beside large ones stay untouched.
-    suspect = np.linalg.eigvalsh(M / outer(scales(M)))[..., 0] < -1e-12
-    suspect |= ((diagonal(M) <= 0) & M.any(axis=-1)).any(axis=-1)
-    if not suspect.any():
+    least = np.linalg.eigvalsh(M / (unit := outer(scales(M))))[..., 0]
+    least = np.where(((diagonal(M) <= 0) & M.any(axis=-1)).any(axis=-1), -1, least)
+    if not (suspect := least < -1e-12).any():
         return M
-    values, vectors = np.linalg.eigh(M)
-    indefinite = suspect & (values[..., 0] < -rounding[..., 0, 0])
-    if indefinite.any():
+    lowest = np.linalg.eigvalsh(M)[..., 0]
+    if (indefinite := suspect & (lowest < -rounding[..., 0, 0])).any():
         raise EstlibError(
             f"{name}{position(indefinite)} must be positive semidefinite, "
-            f"but has the eigenvalue {values[..., 0][indefinite][0]:.6g}"
+            f"but has the eigenvalue {lowest[indefinite][0]:.6g}"
         )
-    mended = symmetric(vectors * np.maximum(values, 0)[..., None, :] @ vectors.mT)
+    unit = np.where(least[..., None, None] > -1e-5, unit, 1)  # or else a variance is rounding
+    values, vectors = np.linalg.eigh(M / unit)
+    mended = unit * symmetric(vectors * np.maximum(values, 0)[..., None, :] @ vectors.mT)
     return np.where(suspect[..., None, None], mended, M)
 
 
 def as_series(
-    value: ArrayLike, size: int, name: str, *, steps: int | None = None, missing: bool = False
+    value: ArrayLike, size: int, name: str, steps: int = 0, missing: bool = False, many: bool = True
 ) -> Array:
-    """Rows of ``size`` components, time first: shape (N, size) or (series, N, size)."""
+    """Rows of ``size`` components, time first: (N, size), or if ``many`` also (series, N, size)."""
     given = array = as_array(value, name, missing=missing)
     if array.ndim < 2:
         array = array.reshape((-1, 1) if size == 1 else (1, -1))
-    N = steps or "N"
-    if array.ndim > 3 or not array.size or array.shape[-2:] != (steps or array.shape[-2], size):
+    N, wanted = steps or "N", (steps or array.shape[-2], size)
+    if array.ndim > 2 + many or not array.size or array.shape[-2:] != wanted:
+        also = f"or (series, {N}, {size})" if many else "as one series"
         raise EstlibError(
-            f"{name} must have shape ({N}, {size}), time first, or (series, {N}, {size}); "
-            f"got {given.shape}"
+            f"{name} must have shape ({N}, {size}), time first, {also}; got {given.shape}"
         )
     return array
 
 
-def as_times(value: ArrayLike, name: str = "times", *, steps: int | None = None) -> Array:
+def as_times(value: ArrayLike, steps: int | None = None) -> Array:
     """A vector of times that never decrease."""
-    times = np.atleast_1d(as_array(value, name))
-    if times.shape != (steps or times.size,) or not times.size:
-        raise EstlibError(f"{name} must have shape ({steps or 'N'},), got {times.shape}")
-    if (backwards := np.flatnonzero(np.diff(times) < 0)).size:
+    require_sorted(times := as_list(value, "times", steps), "times")
+    return times
+
+
+def require_sorted(times: Any, name: str) -> None:
+    """Refuse numbers or dates that decrease."""
+    if (backwards := np.flatnonzero(times[1:] < times[:-1])).size:
         k = backwards[0] + 1
         raise EstlibError(
             f"{name} must be sorted, but {name}[{k}] = {times[k]} follows {times[k - 1]}"
         )
-    return times

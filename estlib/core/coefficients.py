@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from estlib.core.checks import as_covariance
 from estlib.core.errors import EstlibError
 from estlib.core.linalg import Array
 
 Coefficient = Array | Callable[[float], Array]
 CoefficientLike = ArrayLike | Callable[[float], ArrayLike]
+Reader = Callable[..., Array]
 
 
 class Coefficients(NamedTuple):
@@ -27,17 +29,17 @@ class Coefficients(NamedTuple):
 
 
 def as_coefficient(
-    value: CoefficientLike, name: str, check: Callable[[Any, str], Array], continuous: bool
+    value: CoefficientLike, size: Any, name: str, continuous: bool, read: Reader = as_covariance
 ) -> Coefficient:
-    """Apply ``check(value, name)`` now to an array, and at every call to a function of time."""
+    """Apply ``read(value, size, name)`` now to an array, and at every call to a function."""
     if not callable(value):
-        return check(value, name)
+        return read(value, size, name, stack=not continuous)
     if not continuous:
         raise EstlibError(f"{name} is a function; a discrete system takes a stack, time first")
-    shape = check(value(0.0), f"{name}(0)").shape
+    shape = read(value(0.0), size, f"{name}(0)").shape
 
     def checked(t: float) -> Array:
-        matrix = check(value(t), f"{name}({t:g})")
+        matrix = read(value(t), size, f"{name}({t:g})")
         if matrix.shape != shape:
             raise EstlibError(f"{name}({t:g}) has shape {matrix.shape}, but {name}(0) has {shape}")
         return matrix
@@ -60,12 +62,14 @@ def combine(operation: Callable[..., Array], *parts: Coefficient) -> Coefficient
 def evaluate(coefficient: Coefficient, times: Any, name: str) -> Array:
     """A stack with the coefficient at each time or step, of length 1 if it is constant."""
     if callable(coefficient):
-        return np.stack([coefficient(float(t)) for t in times])
+        return np.stack([coefficient(float(t)) for t in np.ravel(times)])
     if coefficient.ndim == 2:
         return coefficient[None]
-    if (last := int(np.max(times))) >= len(coefficient):
+    if (steps := np.ravel(times)).dtype.kind not in "iu" or steps.min() < 0:
+        raise EstlibError(f"times must be integer steps, from 0, got {steps}")
+    if (last := int(steps.max())) >= len(coefficient):
         raise EstlibError(f"{name} covers {len(coefficient)} steps, but {last + 1} are needed")
-    return coefficient[times]
+    return coefficient[steps]
 
 
 def common_steps(named: dict[str, Coefficient]) -> int | None:

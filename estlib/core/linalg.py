@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 Array = NDArray[np.floating[Any]]
 
 EPS = float(np.finfo(float).eps)
+CANCELLED = 1e-11  # a sum this small beside its own terms is zero, whatever the units
+AGREEMENT = 1e-8  # what must be equal may differ by this fraction
 
 
 def symmetric(M: Array) -> Array:
@@ -73,6 +75,18 @@ def inverse(cov: Array) -> Array:
     """The inverse of a positive definite matrix."""
     scale = outer(scales(cov))
     return symmetric(np.linalg.inv(cov / scale)) / scale
+
+
+def whiten(cov: Array, columns: Array) -> Array:
+    """``columns`` in the coordinates in which the positive definite ``cov`` is the identity."""
+    scale = scales(cov)[..., None]
+    return np.linalg.solve(factor(cov) / scale, columns / scale)
+
+
+def product(left: Array, right: Array, tol: float = CANCELLED) -> Array:
+    """``left @ right``, with exact zeros where a sum is below ``tol`` times its terms."""
+    result = left @ right
+    return np.where(abs(result) <= tol * (abs(left) @ abs(right)), 0.0, result)
 
 
 def minus_product(M: Array, left: Array, right: Array) -> Array:

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estlib.core.checks import as_array, as_covariance, as_matrix
+from estlib.core.checks import as_array, as_covariance, as_matrix, precision
 from estlib.core.coefficients import (
     Coefficient,
     CoefficientLike,
+    Reader,
     as_coefficient,
     combine,
     common_steps,
@@ -42,61 +43,49 @@ class Noise:
 
 
 NoiseLike = Noise | CoefficientLike
+Split = tuple[int, int | None]  # the components of w, and how many are measurement noise, if known
 
 
 def as_noise(
-    noise: NoiseLike, size: int, measured: int | None, continuous: bool, name: str = "noise"
+    noise: NoiseLike, split: Split, name: str, continuous: bool, read: Reader = as_covariance
 ) -> Coefficient:
-    """The checked matrix of a noise with ``size`` components.
-
-    The last ``measured`` are measurement noise. If that is None, a ``Noise`` must tell by itself.
-    """
-
-    def covariance(value: CoefficientLike, size: int, name: str) -> Coefficient:
-        return as_coefficient(
-            value,
-            name,
-            lambda M, name: as_covariance(M, size, name, stack=not continuous),
-            continuous,
-        )
-
+    """The matrix of a noise, which ``read`` has checked."""
+    size = split[0]
     if not isinstance(noise, Noise):
-        return covariance(noise, size, name)
+        return as_coefficient(noise, size, name, continuous, read)
+    p = size - (m := measured_in(noise, split, name))
+    cross = np.zeros((p, m)) if noise.cross is None else noise.cross
+    parts = {
+        f"{name}.{key}": as_coefficient(part, shape, f"{name}.{key}", continuous, reader)
+        for key, part, shape, reader in [
+            ("process", noise.process, p, read),
+            ("measurement", noise.measurement, m, read),
+            ("cross", cross, (p, m), as_matrix),
+        ]
+    }
+    common_steps(parts)
+    kind = np.result_type(*map(precision, (noise.process, noise.measurement, cross)))
 
-    process, measurement = f"{name}.process", f"{name}.measurement"
-    m = measured or _size(noise.measurement, measurement)
-    if m is None and (own := _size(noise.process, process)) is not None:
+    def joint(Q: Array, R: Array, S: Array) -> Array:
+        whole, label = blocks([[Q, S], [S.mT, R]]), f"{name} with its cross term"
+        return read(whole.astype(kind), size, label, stack=True) if S.any() else whole
+
+    return combine(joint, *parts.values())
+
+
+def measured_in(noise: Noise, split: Split, name: str) -> int:
+    """How many components are measurement noise. If ``split`` does not say, the parts must."""
+    size, m = split[0], split[1] or _size(noise.measurement, f"{name}.measurement")
+    if m is None and (own := _size(noise.process, f"{name}.process")) is not None:
         m = size - own
     if m is None and size != 2:
         raise EstlibError(
-            f"{name} does not say where the {size} columns of G and H divide into process and "
-            "measurement noise: give one of its parts as a vector or a matrix"
+            f"{name} does not say which of {size} noises are measurement noise: "
+            "give one of its parts as a vector or a matrix"
         )
-    m = 1 if m is None else m
-    p = size - m
-    if min(p, m) < 1:
+    if not 0 < (m := 1 if m is None else m) < size:
         raise EstlibError(f"the two parts of {name} must have {size} components between them")
-    parts = {
-        process: covariance(noise.process, p, process),
-        measurement: covariance(noise.measurement, m, measurement),
-        f"{name}.cross": as_coefficient(
-            np.zeros((p, m)) if noise.cross is None else noise.cross,
-            f"{name}.cross",
-            lambda M, name: as_matrix(M, name, p, m, stack=not continuous),
-            continuous,
-        ),
-    }
-    common_steps(parts)
-
-    def joint(Q: Array, R: Array, S: Array) -> Array:
-        whole = blocks([[Q, S], [S.mT, R]])
-        return (
-            as_covariance(whole, size, f"{name} with its cross term", stack=True)
-            if S.any()
-            else whole
-        )
-
-    return combine(joint, *parts.values())
+    return m
 
 
 def _size(value: CoefficientLike, name: str) -> int | None:

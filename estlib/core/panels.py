@@ -43,6 +43,7 @@ def mesh(
     starts, widths, largest = edges[:-1], np.diff(edges), np.zeros(())
     shortest = 1024 * EPS * abs(edges).max()
     done: list[tuple[Array, Array]] = []
+    area = np.zeros(())  # about the integral of |M| over the finished panels
     while len(starts):
         M = matrices((starts[:, None] + widths[:, None] * NODES).ravel())
         M = M.reshape(len(starts), ORDER, *M.shape[1:])
@@ -50,9 +51,17 @@ def mesh(
         largest = np.maximum(largest, peak.max(axis=0))
         needed = rate(peak) * widths / REACH
         # The quadrature's error is about the square of the last Legendre coefficients.
-        tail = abs(np.einsum("kj,pj...->pk...", _TO_LEGENDRE[-2:], M))
-        smooth = (tail <= 1e-7 * sizes(largest)).all(axis=(1, 2, 3)) | (widths <= shortest)
-        good = smooth & (needed <= 1)
+        tail = abs(np.einsum("kj,pj...->pk...", _TO_LEGENDRE[-2:], M)).max(axis=1)
+        span, smooth = widths[:, None, None], (tail <= 1e-7 * sizes(largest)).all(axis=(1, 2))
+        # A jump matters ever less as its panel shrinks. A pole does not.
+        minor = (tail * span <= 1e-5 * sizes(area + (peak * span).sum(axis=0))).all(axis=(1, 2))
+        if len(done) > 10 and (pole := ~minor & (widths <= shortest)).any():
+            raise EstlibError(
+                f"the equation's coefficients blow up near t = {starts[pole][0]:.6g}: a matrix "
+                "is unbounded there, or F or the measurement noise loses rank"
+            )
+        good = (smooth & minor | (widths <= shortest)) & (needed <= 1)
+        area = area + (peak * span)[good].sum(axis=0)
         done.append((starts[good], M[good]))
         total = sum(len(kept) for kept, _ in done) + np.maximum(needed[~good], 2).sum()
         if total > MAX_PANELS + len(edges):

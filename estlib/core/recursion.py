@@ -5,10 +5,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from estlib.core.checks import as_covariance, as_vector, require_fits
+from estlib.core.checks import (
+    as_array,
+    as_covariance,
+    as_vector,
+    precision,
+    require_fits,
+    require_square,
+)
 from estlib.core.coefficients import Coefficients
 from estlib.core.errors import EstlibError
-from estlib.core.linalg import Array, blocks, factor, is_definite
+from estlib.core.linalg import Array, blocks, factor, is_definite, outer
 
 # Unrolling the loops takes a moment, so it is kept for long runs of small models.
 LONG_RUN = 200_000  # steps times (8 + series): a covariance step costs as much as 8 of the means
@@ -24,13 +31,15 @@ class Start(NamedTuple):
 
     @classmethod
     def of(cls, mean0: ArrayLike, cov0: ArrayLike, size: int) -> "Start":
-        """The start that a user describes; ``cov0`` may be "diffuse"."""
-        mean, zero = as_vector(mean0, size, "mean0"), np.zeros((size, size))
-        if not isinstance(cov0, str):
-            return cls(mean, factor(as_covariance(cov0, size, "cov0")), zero)
-        if cov0 != "diffuse":
+        """The start that a user describes. "diffuse" says that every variance is infinite."""
+        if isinstance(cov0, str) and cov0 != "diffuse":
             raise EstlibError(f'cov0 must be a covariance or "diffuse", got {cov0!r}')
-        return cls(mean, zero, np.eye(size))
+        cov = as_array(np.inf if isinstance(cov0, str) else cov0, "cov0", finite=False)
+        require_square(cov.shape, size, "cov0")
+        cov = cov if cov.ndim == 2 else np.diag(np.broadcast_to(cov, size))
+        finite = np.isfinite(cov.diagonal())
+        cov = as_covariance(np.where(outer(finite), cov, 0).astype(precision(cov0)), size, "cov0")
+        return cls(as_vector(mean0, size, "mean0"), factor(cov), np.diag(1.0 - finite))
 
 
 class Pass(NamedTuple):
@@ -71,6 +80,12 @@ class Recursion(NamedTuple):
             unknown=unknown if unknown_inputs else unknown[:1, :, :0],
         )
 
+    @property
+    def exact(self) -> bool:
+        """Whether some combination of the readings has no noise."""
+        H = self.noise[:, : -self.state.shape[2]]
+        return not is_definite(H @ H.mT).all()
+
     def covariances(self, start: Start, steps: int) -> Design:
         """The error covariances and gains of the first ``steps`` steps."""
         rows, n = self.state.shape[1:]
@@ -80,15 +95,20 @@ class Recursion(NamedTuple):
         result, gains = self._pass(start, present, y, u, gains=True)
         return Design(result.cov, result.predicted_cov, gains[:, n:], gains[:, :n])
 
-    def run(self, start: Start, y: Array, u: Array, *, smooth: bool = False) -> Pass:
-        """Filter or smooth ``y``, shape (series, N, m). ``u`` has one series, or as many."""
+    def run(
+        self, start: Start, y: Array, u: Array, smooth: bool = False, lax: bool = False
+    ) -> Pass:
+        """Filter or smooth ``y``, shape (series, N, m). ``u`` has one series, or as many.
+
+        With ``lax``, a reading that the past fixes exactly need not agree with it.
+        """
         series, N, _ = y.shape
         n, present = len(start.mean), ~np.isnan(y)
         shared = (present == present[0]).all()
         covariances = (1 if shared else series) * (1 + smooth)
         require_fits(2 * N * n * (series + n * covariances), f"a track of {N:,} steps")
         if shared:
-            return self._pass(start, present[0], y, u, smooth=smooth)[0]
+            return self._pass(start, present[0], y, u, smooth, lax)[0]
 
         groups: dict[bytes, list[int]] = {}
         for s in range(series):
@@ -98,7 +118,7 @@ class Recursion(NamedTuple):
         for group in groups.values():
             own_u = u if len(u) == 1 else u[group]
             part, _ = self._pass(
-                start, present[group[0]], y[group], own_u, smooth=smooth, names=group
+                start, present[group[0]], y[group], own_u, smooth, lax, names=group
             )
             for whole, piece in zip(result, part, strict=True):
                 whole[group] = piece
@@ -110,14 +130,16 @@ class Recursion(NamedTuple):
         present: NDArray[np.bool_],
         y: Array,
         u: Array,
-        *,
         smooth: bool = False,
+        lax: bool = False,
         gains: bool = False,
         names: list[int] | None = None,
     ) -> tuple[Pass, Array]:
         from estlib.core import compiled
 
-        (series, N, m), n = y.shape, len(start.mean)
+        (series, N, m), n, exact = y.shape, len(start.mean), self.exact
+        if lax:  # such a reading has no gain, so nothing is lost by leaving it out
+            present = present & self._pass(start, present, y[:0], u, gains=True)[1].any(axis=1)
         out = compiled.Output(
             value=np.empty((series, N, n)),
             cov=np.empty((N, n, n)),
@@ -130,7 +152,6 @@ class Recursion(NamedTuple):
             factors=np.empty((N * smooth, 2, n, n)),
         )
         out.predicted[:, 0] = start.mean
-        exact = not is_definite(self.noise[:, :m] @ self.noise[:, :m].mT).all()
         # One memory layout for every call, so that numba compiles once.
         state, noise, known, unknown, present, y, u = map(_read_only, (*self, present, y, u))
         model, L, V = (state, noise, known, unknown), start.root.copy(), start.diffuse.copy()

@@ -73,6 +73,8 @@ class Track:
         The same from the readings *before* each time.
     loglik : float or None
         The Gaussian log-likelihood of the readings, from a :class:`KalmanFilter`.
+    dropped : int
+        How many readings were missing, counting each component and each series.
     index : pandas.Index or None
         The index of the data, if they had one.
     """
@@ -83,6 +85,7 @@ class Track:
     predicted: Array
     predicted_cov: Array
     loglik: float | Array | None = None
+    dropped: int = 0
     index: Any = None
 
     @property

@@ -14,6 +14,8 @@ from estlib.core.noise import NoiseLike
 from estlib.core.sampling import sample_path
 from estlib.core.systems import ContinuousSystem, System, as_system
 
+Seed = int | np.random.Generator | None
+
 
 class Simulation(NamedTuple):
     """The ``times``, the true state ``x`` and the readings ``y`` (in continuous time, ``z``)."""
@@ -44,7 +46,7 @@ def as_input(value: ArrayLike | None, name: str, size: int, series: int, steps: 
         raise EstlibError(
             f"{name} was given, but the system has no {matrices} for it to act through"
         )
-    array = as_series(value, size, name, steps=steps).reshape(-1, steps, size)
+    array = as_series(value, size, name, steps).reshape(-1, steps, size)
     if len(array) not in (1, series):
         raise EstlibError(f"{name} must have 1 or {series} series, got {len(array)}")
     return array
@@ -60,7 +62,7 @@ def simulate(
     u: ArrayLike | None = None,
     v: ArrayLike | None = None,
     series: int | None = None,
-    seed: int | np.random.Generator | None = None,
+    seed: Seed = None,
     draw: Callable[[np.random.Generator, tuple[int, ...]], Array] | None = None,
 ) -> Simulation:
     """Draw a path of a system. A continuous one is sampled exactly, with no discretisation error.

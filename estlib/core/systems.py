@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estlib.core.checks import as_array, as_matrix, as_times
+from estlib.core.checks import as_array, as_matrix, as_times, require_fits
 from estlib.core.coefficients import (
     Coefficient,
     CoefficientLike,
@@ -19,7 +19,7 @@ from estlib.core.coefficients import (
 from estlib.core.errors import EstlibError
 from estlib.core.frozen import Frozen
 from estlib.core.linalg import Array, blocks
-from estlib.core.noise import NoiseLike, as_noise
+from estlib.core.noise import NoiseLike, Split, as_noise
 from estlib.core.sampling import sample_increments, sample_points
 
 
@@ -41,18 +41,16 @@ class System(Frozen):
     uncertain_inputs: int
     noises: int
     time_varying: bool
-    _measured: int | None  # how many components of w are measurement noise, if that is plain
+    _split: Split
 
     def _build(self, **given: Any) -> None:
         def read(name: str, rows: int | None, columns: int | None) -> Coefficient:
-            def check(M: ArrayLike, name: str) -> Array:
-                return as_matrix(M, name, rows, columns, stack=not self.continuous)
-
-            return as_coefficient(given[name], name, check, self.continuous)
+            return as_coefficient(given[name], (rows, columns), name, self.continuous, as_matrix)
 
         n = shape_of(read("A", None, None))[1]
         found = {"A": read("A", n, n), "C": read("C", None, n)}
         m = shape_of(found["C"])[0]
+        require_fits(2 * (n + m) ** 2, f"the noise of {n:,} states and {m:,} outputs")
         for upper, lower in ("BD", "EF", "GH"):
             width = None
             for name, rows in ((upper, n), (lower, m)):
@@ -71,7 +69,7 @@ class System(Frozen):
             found["H"] = combine(lambda M: blocks([[before, M]]), H)
         self._set(
             **found,
-            _measured=measured,
+            _split=(shape_of(found["G"])[1], measured),
             states=n,
             outputs=m,
             known_inputs=shape_of(found["B"])[1],
@@ -86,9 +84,9 @@ class System(Frozen):
             *(evaluate(getattr(self, name), times, name) for name in Coefficients._fields)
         )
 
-    def noise_matrix(self, noise: NoiseLike, name: str = "noise") -> Coefficient:
+    def noise_matrix(self, noise: NoiseLike) -> Coefficient:
         """The checked covariance or intensity of ``w``: a matrix, a stack or a function of time."""
-        return as_noise(noise, self.noises, self._measured, self.continuous, name)
+        return as_noise(noise, self._split, "noise", self.continuous)
 
     def __repr__(self) -> str:
         sizes = ("states", "outputs", "known_inputs", "uncertain_inputs", "noises")
@@ -104,7 +102,9 @@ class DiscreteSystem(System):
         x[k+1] = A x[k] + B u[k] + E v[k] + G w[k]
         y[k]   = C x[k] + D u[k] + F v[k] + H w[k]
 
-    ``u`` is a known input, ``v`` an uncertain one and ``w`` white noise.
+    ``u`` is a known input, ``v`` an uncertain one and ``w`` white noise. The sizes of ``x``, ``y``,
+    ``u``, ``v`` and ``w`` are ``.states``, ``.outputs``, ``.known_inputs``, ``.uncertain_inputs``
+    and ``.noises``. ``.time_varying`` and ``.continuous`` say what kind of system this is.
 
     Parameters
     ----------
@@ -151,7 +151,8 @@ class ContinuousSystem(System):
     Parameters
     ----------
     A, C, B, D, E, F, G, H
-        As for :class:`DiscreteSystem`, but a coefficient that varies is a function of ``t``.
+        As for :class:`DiscreteSystem`, whose attributes and methods this class shares. But a
+        coefficient that varies is a function of ``t``.
     breaks : vector, optional
         The times at which a coefficient or the noise jumps or has a kink. Between them the
         functions must be smooth: a short pulse that is not declared here can be missed.

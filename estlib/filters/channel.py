@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import expm
 
-from estlib.core.checks import as_array, as_count, as_number, as_vector
+from estlib.core.checks import as_count, as_list, as_number, as_vector
 from estlib.core.errors import EstlibError
 from estlib.core.linalg import EPS, Array
 from estlib.core.systems import System, as_system
@@ -119,9 +119,7 @@ class Coder:
 
     def encode(self, estimate: ArrayLike) -> int:
         """The word for the next estimate, which has shape (n,)."""
-        twin, value = self._twin, as_array(estimate, "estimate")
-        if np.atleast_1d(value).shape != (shape := twin._unit.shape):
-            raise EstlibError(f"estimate must have shape {shape}, got {value.shape}")
+        twin, value = self._twin, as_list(estimate, "estimate", len(self._twin._unit))
         place, q = (value / twin._unit - twin._centre) / twin._reach, twin._levels
         word = twin.words - 1
         if (abs(place) <= 1).all():

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estlib.core import panels
-from estlib.core.checks import as_covariance, require_fits
+from estlib.core.checks import require_fits
 from estlib.core.coefficients import (
     Coefficient,
     CoefficientLike,
@@ -104,14 +104,9 @@ class Criterion:
     ) -> None:
         assert isinstance(system, ContinuousSystem)
         if start.diffuse.any():
-            raise EstlibError('cov0 must be a covariance in continuous time, got "diffuse"')
+            raise EstlibError("cov0 must be a covariance in continuous time, with no diffuse part")
         self.system, self.cov0 = system, start.root @ start.root.T
-        self.weight = as_coefficient(
-            1 if weight is None else weight,
-            "weight",
-            lambda M, name: as_covariance(M, system.states, name),
-            continuous=True,
-        )
+        self.weight = as_coefficient(1 if weight is None else weight, system.states, "weight", True)
         self.times, self.shortcut = np.union1d(0.0, times), shortcut
         self.edges: Array = np.zeros(0)
 

@@ -10,10 +10,10 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from estlib.core.checks import as_covariance, require_fits
+from estlib.core.checks import require_fits
 from estlib.core.coefficients import Coefficient, CoefficientLike, as_coefficient, evaluate
 from estlib.core.errors import EstlibError
-from estlib.core.linalg import Array, diagonal, outer, scales, symmetric
+from estlib.core.linalg import Array, diagonal, outer, product, scales, symmetric
 from estlib.core.recursion import Recursion, Start
 from estlib.core.systems import System
 
@@ -36,12 +36,7 @@ class DiscreteCriterion:
         if missing is not None:  # a reading that is always zero says nothing
             present = evaluate(~missing[..., None], self.steps, "missing")  # type: ignore[arg-type]
             self.c = c._replace(C=c.C * present, H=c.H * present)
-        weight = as_coefficient(
-            1 if weight is None else weight,
-            "weight",
-            lambda M, name: as_covariance(M, n, name, stack=True),
-            continuous=False,
-        )
+        weight = as_coefficient(1 if weight is None else weight, n, "weight", continuous=False)
         self.weight = np.broadcast_to(evaluate(weight, self.steps, "weight"), (steps, n, n))
 
     def __call__(self, noise: Coefficient) -> "Tuned":
@@ -101,21 +96,21 @@ class Tuned(Errors):
         self.adjoint = _scan(self.loop[::-1].mT, cost[::-1])[::-1]  # of p[k+1]
         density = self.drive.mT @ self.adjoint @ self.drive + self.leak.mT @ self.weight @ self.leak
         self.gradient = symmetric(density.sum(axis=0))
-        self.value = driven = float((density * self.noise).sum())
-        if self.start.root.any():
-            self.value = float((self.weight * self.design.cov).sum())
-        self.offset = self.value - driven
+        left = self.keep @ self.carried(self.start.root) if self.start.root.any() else self.keep * 0
+        self.offset = float((left * (self.weight @ left)).sum())
+        self.value = float((density * self.noise).sum()) + self.offset
 
     def _precision(self) -> Array:
         """The inverse covariance of the innovations, leaving out the exact and the diffuse ones."""
         C, H, P = self.c.C, self.c.H, self.design.predicted_cov[:-1]
         if (unseen := np.isinf(diagonal(P))).any():
-            P = _scan(self.loop, self.drive @ self.noise @ self.drive.mT)
+            cov0 = self.start.root @ self.start.root.T
+            P = _scan(self.loop, self.drive @ self.noise @ self.drive.mT, cov0)
         S = C @ P @ C.mT + H @ self.noise @ H.mT
         kept = np.eye(S.shape[-1]) / scales(S)[:, None]
         if unseen.any():
             left = unseen[..., None] * self.carried(self.start.diffuse)
-            spent = kept @ np.where(abs(C @ left) > 1e-9 * (abs(C) @ abs(left)), C @ left, 0)
+            spent = kept @ product(C, left, 1e-9)
             spent = kept - spent @ np.linalg.pinv(spent, 1e-9) @ kept
             kept = np.where(abs(spent) > 1e-9 * diagonal(kept)[:, None], spent, 0)
         return kept.mT @ np.linalg.pinv(kept @ S @ kept.mT, 1e-14, hermitian=True) @ kept

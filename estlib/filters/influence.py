@@ -58,6 +58,8 @@ class Influence(NamedTuple):
         n, p, initial = system.states, system.uncertain_inputs, bounded._start.root
         if t == 0:
             return cls(np.zeros((n, n)), initial, np.zeros((0, p, p)), np.zeros(1), False)
+        nodes: np.ndarray
+        drive: np.ndarray
         if system.continuous:
             edges, M = _mesh(kalman, bounded, t)
             widths, nodes = np.diff(edges), panels.nodes(edges).ravel()
@@ -103,7 +105,7 @@ class Influence(NamedTuple):
             W = inverse(self.inputs @ self.inputs.mT).reshape(-1, panels.ORDER, p * p)
             W = (_AVERAGE @ (W / panels.WEIGHTS[:, None])).reshape(-1, p, p) / HOLDS
             energy = d[:n] @ d[:n] + np.einsum("ki,kij,kj->", v, W, v)
-        shrink = max(energy * (1 + 1e-14), 1) ** -0.5
+        shrink = max(float(energy) * (1 + 1e-14), 1) ** -0.5
         v = np.vstack([v, np.zeros(p)])
         return Disturbance(shrink * x0, shrink * v, times, float(shrink**2 * energy))
 

@@ -20,14 +20,13 @@ from estlib.core.checks import (
 )
 from estlib.core.errors import ConvergenceWarning, EstlibError
 from estlib.core.frozen import Frozen
-from estlib.core.linalg import Array, factor, is_definite
+from estlib.core.linalg import Array, factor, is_definite, whiten
 from estlib.core.noise import Noise
+from estlib.core.simulation import Seed
 from estlib.filters.particles import Average, Cloud, Interval, IntervalLike, as_interval, resample
-from estlib.filters.regions import whiten
 
 Bounds = Callable[[Array, Array, Array], IntervalLike]
 Choice = ArrayLike | Callable[[int, Array, Array], ArrayLike]
-Seed = int | np.random.Generator | None
 
 FEWEST = 30  # effective particles in a run, below which its bias may rival the standard error
 
@@ -112,7 +111,6 @@ class IntervalInclusion(Frozen):
             raise EstlibError(f"bounds must be a function, got {type(bounds).__name__}")
         if not isinstance(noise, Noise) or noise.cross is not None:
             raise EstlibError(f"noise must be a Noise with no cross term, got {noise!r}")
-        require_fits(n * n, f"the covariance of {n:,} states")
         Q: Any = noise.process
         R: Any = noise.measurement
         *_, size = n, *as_array(Q, "noise.process").shape
@@ -143,9 +141,9 @@ class IntervalInclusion(Frozen):
         ``b`` lies in ``gains`` and ``v`` in ``inputs``, and both may change at every step. Each is
         a pair (lower, upper) of numbers or of vectors of shape (n,).
         """
-        n = as_matrix(A, "A", None, None).shape[1]
+        n = as_matrix(A, (None, None), "A").shape[1]
         ranges = as_interval(gains, n, "gains"), as_interval(inputs, n, "inputs")
-        bounds = partial(_linear, as_matrix(A, "A", n, n), *ranges)
+        bounds = partial(_linear, as_matrix(A, (n, n), "A"), *ranges)
         model = cls(bounds, noise, states=n, measured=measured, cov0=cov0, mean0=mean0)
         if (size := len(model._process_root)) != n:
             raise EstlibError(f"noise.process must have {n} components, as A has, got {size}")
@@ -165,8 +163,8 @@ class IntervalInclusion(Frozen):
         -------
         lower, upper : shape (N + 1, n)
         """
-        m, q = self.measured, self._as_path(exact, self.measured, "exact", missing=True)
-        noise = self._as_path(w, len(self._process_root), "w", steps=len(q))
+        m, q = self.measured, as_series(exact, self.measured, "exact", missing=True, many=False)
+        noise = as_series(w, len(self._process_root), "w", len(q), many=False)
         boxes = [(as_vector(x0, self.states, "x0")[None],) * 2]
         slack = 1e-9 * np.nan_to_num(abs(q)).max(axis=0)  # y - e is rounded
         for k in range(len(q)):
@@ -216,7 +214,7 @@ class IntervalInclusion(Frozen):
             raise EstlibError(f"runs must be at least 2 to give a standard error, got {runs}")
         count, root = shape[0] * shape[1], self._process_root
         require_fits(count * (16 * n + 2 * len(root)), f"{count:,} particles")
-        readings = None if y is None else self._as_path(y, m, "y", missing=True)
+        readings = None if y is None else as_series(y, m, "y", missing=True, many=False)
         if readings is not None and len(readings) < t:
             raise EstlibError(f"y must have at least t = {t} rows, got {len(readings)}")
         rng, fewest = np.random.default_rng(seed), (np.inf, 0)
@@ -305,15 +303,6 @@ class IntervalInclusion(Frozen):
             raise EstlibError(f"bounds must return lower <= upper, but do not at step {k}")
         return a, b
 
-    @staticmethod
-    def _as_path(
-        value: ArrayLike, size: int, name: str, *, steps: int | None = None, missing: bool = False
-    ) -> Array:
-        path = as_series(value, size, name, steps=steps, missing=missing)
-        if path.ndim != 2:
-            raise EstlibError(f"{name} must be one series, shape (N, {size}), got {path.shape}")
-        return path
-
 
 def _as_share(value: ArrayLike, count: int, m: int) -> Array:
     share = as_array(value, "alpha")
@@ -329,7 +318,10 @@ def _as_share(value: ArrayLike, count: int, m: int) -> Array:
 def _likelihood(errors: Array, cov: Array, shape: tuple[int, int], k: int) -> Array:
     """The Gaussian density of each row of ``errors``, relative to the greatest in its run."""
     if not is_definite(cov):
-        raise EstlibError("given y, noise.measurement must be positive definite, but is singular")
+        raise EstlibError(
+            f"to condition on y[{k}], noise.measurement must be positive definite: no particle "
+            "hits an exact reading, and bounds gives no density by which to weigh one instead"
+        )
     white = whiten(cov, errors.T).clip(-1e9, 1e9)
     distance = (white**2).sum(axis=0).reshape(shape)
     if distance.min() > 1e12:  # further out, rounding would make the particles look equally good

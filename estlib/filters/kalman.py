@@ -9,7 +9,8 @@ from estlib.filters.linear import LinearFilter
 class KalmanFilter(LinearFilter):
     """The linear estimate of the state with the least error covariance, when all is known.
 
-    The uncertain input ``v``, if the system has one, is taken to be zero.
+    The uncertain input ``v``, if the system has one, is taken to be zero. Like every filter, this
+    one keeps its ``.system``, and as ``.noise`` the checked matrix that it is tuned to.
 
     Parameters
     ----------
@@ -19,9 +20,10 @@ class KalmanFilter(LinearFilter):
         time the measurement noise may not.
     cov0 : shape (n, n), 0, or "diffuse"
         The covariance of the initial state, before the first reading. "diffuse" says that
-        nothing is known of it, and is exact: no large number stands in for infinity. Each reading
-        spent on a diffuse start adds ``-log(2π F∞) / 2`` to the log-likelihood, where ``F∞`` is
-        its variance under an initial covariance ``I``; statsmodels does the same.
+        nothing is known of it, and an infinite variance, as in ``[1, np.inf]``, says so of one
+        component. Both are exact: no large number stands in for infinity. Each reading spent on a
+        diffuse start adds ``-log(2π F∞) / 2`` to the log-likelihood, where ``F∞`` is its variance
+        if each diffuse component has variance 1; statsmodels does the same.
     mean0 : shape (n,)
         The mean of the initial state.
 

@@ -5,13 +5,20 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estlib.core.checks import as_array, as_series, as_times, pandas_index, require_fits
+from estlib.core.checks import (
+    as_array,
+    as_series,
+    as_times,
+    pandas_index,
+    require_fits,
+    require_sorted,
+)
 from estlib.core.coefficients import Coefficient, Coefficients, evaluate
 from estlib.core.errors import EstlibError
 from estlib.core.frozen import Frozen
 from estlib.core.linalg import Array
 from estlib.core.noise import NoiseLike
-from estlib.core.recursion import Design, Recursion, Start
+from estlib.core.recursion import Design, Pass, Recursion, Start
 from estlib.core.results import Track
 from estlib.core.riccati import Gain, Riccati, Terms, kalman_gain
 from estlib.core.simulation import as_input, steps_of
@@ -107,9 +114,10 @@ class LinearFilter(Frozen):
     def _design(self, steps: int) -> Design:
         """The covariances and gains in discrete time."""
         require_fits(2 * steps * self.system.states**2, f"the covariances of {steps:,} steps")
-        return self._recursion(np.arange(max(steps, 1), dtype=float)).covariances(
-            self._start, steps
-        )
+        return self._recursion(np.arange(max(steps, 1.0))).covariances(self._start, steps)
+
+    def _pass(self, times: Array, start: Start, y: Array, u: Array, smooth: bool) -> Pass:
+        return self._recursion(times).run(start, y, u, smooth)
 
     def _track(
         self, y: ArrayLike, times: ArrayLike | None, u: ArrayLike | None, *, smooth: bool
@@ -125,13 +133,17 @@ class LinearFilter(Frozen):
             raise EstlibError(
                 f"the system has a known input: give u, shape ({N}, {system.known_inputs})"
             )
-        grid = np.arange(N, dtype=float) if times is None else as_times(times, steps=N)
+        grid = np.arange(N, dtype=float) if times is None else as_times(times, N)
+        index = pandas_index(y=y, u=u)
+        index = index if np.shape(index) == (N,) else None  # one row's labels are not times
+        if times is None and (hasattr(index, "freq") or np.asarray(index).dtype.kind == "f"):
+            require_sorted(index, "y.index")
         inputs = as_input(u, "u", system.known_inputs, len(readings), N)
         if system.continuous:
             # The state is (x, z). Only changes of z say anything, so z(0) starts diffuse.
             start = Start(*(np.pad(part, (0, m)) for part in start))
             start.diffuse[n:, n:] = np.eye(m)
-        result = self._recursion(grid).run(start, readings, inputs, smooth=smooth)
+        result = self._pass(grid, start, readings, inputs, smooth)
 
         def shaped(array: Any, rank: int) -> Array:
             array = array[(..., slice(N), *[slice(n)] * rank)]
@@ -142,7 +154,6 @@ class LinearFilter(Frozen):
         loglik = result.loglik
         if system.continuous:  # the reading that fixes z(0) is no observation
             loglik += np.log(2 * np.pi) / 2 * (~np.isnan(readings)).any(axis=1).sum(axis=-1)
-        index = pandas_index(y)
         return Track(
             times=grid,
             value=shaped(result.value, 1),
@@ -150,7 +161,8 @@ class LinearFilter(Frozen):
             predicted=shaped(result.predicted, 1),
             predicted_cov=shaped(result.predicted_cov, 2),
             loglik=(loglik if many else float(loglik[0])) if self._has_likelihood else None,
-            index=index if index is not None and len(index) == N else None,
+            dropped=int(np.count_nonzero(np.isnan(readings))),
+            index=index,
         )
 
     def __repr__(self) -> str:

@@ -50,7 +50,7 @@ class MinimaxFilter(LinearFilter):
     horizon : number
     cov0, mean0 : shapes (n, n) and (n,)
         The covariance and the mean of the initial state, which are known. In discrete time ``cov0``
-        may be "diffuse", if the weight is zero on whatever the readings have not yet fixed.
+        may be wholly or partly diffuse, if the weight is zero on what the readings have yet to fix.
     weight : shape (n, n), optional
         Positive semidefinite; the identity by default. It may be a stack with time first
         (discrete), or a function of ``t`` whose jumps are among the system's ``breaks``.

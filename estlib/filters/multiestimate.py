@@ -6,16 +6,17 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estlib.core.checks import as_count, as_number, as_series, as_vector, require_fits
+from estlib.core.checks import as_count, as_definite, as_number, as_series, as_vector, require_fits
 from estlib.core.coefficients import CoefficientLike, as_coefficient, combine, evaluate
 from estlib.core.errors import ConvergenceWarning, EstlibError
-from estlib.core.linalg import Array, factor, inverse, is_definite, outer, scales
+from estlib.core.linalg import Array, blocks, factor, inverse, is_definite, outer, scales
 from estlib.core.noise import NoiseLike
-from estlib.core.simulation import as_input, simulate
+from estlib.core.recursion import Pass, Start
+from estlib.core.simulation import Seed, as_input, simulate
 from estlib.core.systems import ContinuousSystem, DiscreteSystem, System, as_system
 from estlib.filters.influence import Disturbance, Influence
 from estlib.filters.linear import LinearFilter
-from estlib.filters.regions import Ellipsoid, Polytope, as_definite
+from estlib.filters.regions import Ellipsoid, Polytope
 from estlib.filters.view import View
 from estlib.filters.worst_offset import FINEST, OffsetProblem
 
@@ -76,7 +77,8 @@ class MultiestimateFilter(LinearFilter):
 
     where ``k`` is the Kalman estimate that takes ``x0`` and ``v`` to be zero. ``run`` gives ``k``,
     and ``covariance`` the covariance of the random part of its error. In discrete time all other
-    methods are about ``x[t]`` given ``y[0..t-1]``, so ``k`` is the track's ``predicted[t]``.
+    methods are about ``x[t]`` given ``y[0..t-1]``, so ``k`` is the track's ``predicted[t]``. A
+    reading that it expects with no random error gets no weight, since ``x0`` or ``v`` may move it.
 
     See :doc:`/book/mixed-disturbances/multiestimates` and
     :doc:`/book/mixed-disturbances/inclusion`; Anan'ev's (II.3), (II.7) and (II.10) to (II.13).
@@ -114,15 +116,11 @@ class MultiestimateFilter(LinearFilter):
         input_weight: CoefficientLike,
     ) -> None:
         system = as_system(system)
-        if not system.uncertain_inputs:
+        if not (p := system.uncertain_inputs):
             raise EstlibError("system must have an uncertain input v, but has neither E nor F")
         super().__init__(system, noise, cov0=0)
-
-        def check(M: ArrayLike, name: str) -> Array:
-            return as_definite(M, system.uncertain_inputs, name, stack=not system.continuous)
-
         cov0 = inverse(as_definite(initial_weight, system.states, "initial_weight"))
-        weight = as_coefficient(input_weight, "input_weight", check, system.continuous)
+        weight = as_coefficient(input_weight, p, "input_weight", system.continuous, as_definite)
         twin: System
         if isinstance(system, ContinuousSystem):
             F = system.coefficients([0.0]).F
@@ -152,8 +150,10 @@ class MultiestimateFilter(LinearFilter):
         """
         if self.system.continuous:
             return self._bounded.covariance(t)
-        steps = self._as_steps(t)
-        return self._bounded._design(steps.max(initial=0)).predicted_cov[steps]
+        steps = self._as_instants(t)
+        last = int(steps.max(initial=0))
+        evaluate(self._bounded.noise, min(max(last - 1, 0), 2**62), "input_weight")
+        return self._bounded._design(last).predicted_cov[steps.astype(int)]
 
     def inclusion_probability(self, t: float, kappa: float, *, tol: float | None = None) -> Bracket:
         """The least probability that the whole multiestimate lies in ``K``: Theorem 2.3.
@@ -223,7 +223,7 @@ class MultiestimateFilter(LinearFilter):
         *,
         event: Literal["inclusion", "intersection"] = "inclusion",
         samples: int = 100_000,
-        seed: int | np.random.Generator | None = None,
+        seed: Seed = None,
     ) -> RegionProbability:
         """The least probability, given the readings, of lying in or meeting a convex set: (II.8).
 
@@ -231,7 +231,6 @@ class MultiestimateFilter(LinearFilter):
         ----------
         t : number
         region : Polytope or Ellipsoid
-            From ``estlib.filters.regions``.
         centre : shape (n,)
             The estimate ``k`` from ``run``, which is all that matters of the readings: the track's
             ``predicted[t]`` in discrete time, and its ``value`` at ``t`` in continuous time.
@@ -285,9 +284,7 @@ class MultiestimateFilter(LinearFilter):
         system, bounded = self.system, self._bounded
         if system.continuous:
             raise EstlibError("multiestimates needs a discrete system, got a continuous one")
-        states = as_series(x, system.states, "x")
-        if states.ndim != 2:
-            raise EstlibError(f"x must be one path, shape (N, {system.states}), got {states.shape}")
+        states = as_series(x, system.states, "x", many=False)
         N, steps = len(states), np.arange(len(states))
         inputs = as_input(v, "v", system.uncertain_inputs, 1, N)[0]
         calm = simulate(system, 0, N, mean0=states[0], v=inputs)
@@ -304,12 +301,13 @@ class MultiestimateFilter(LinearFilter):
         shape = np.maximum(1 - energy, 0)[:, None, None] * track.predicted_cov
         return Multiestimates(states - calm.x + track.predicted, shape, energy)
 
-    def _as_steps(self, t: ArrayLike) -> np.ndarray:
-        """Discrete times as indices, if the input weight covers them."""
-        times = self._as_instants(t)
-        require_fits(times.max(initial=0), f"{times.max(initial=0):,.0f} steps")
-        evaluate(self._bounded.noise, [max(int(times.max(initial=0)) - 1, 0)], "input_weight")
-        return times.astype(int)
+    def _pass(self, times: Array, start: Start, y: Array, u: Array, smooth: bool) -> Pass:
+        kalman = self._recursion(times)
+        if lax := kalman.exact and not self.system.continuous:
+            # Refuse only the readings that neither the noise nor the disturbance can explain.
+            both = blocks([[kalman.noise, self._bounded._recursion(times).noise]])
+            kalman._replace(noise=both).run(self._bounded._start, y, u)
+        return kalman.run(start, y, u, smooth, lax)
 
     def _as_tol(self, tol: float | None) -> float:
         if tol is None:

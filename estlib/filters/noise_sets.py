@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estlib.core.checks import as_array, as_covariance, as_matrix, as_number, position
+from estlib.core.checks import as_array, as_covariance, as_number, as_symmetric, position, precision
 from estlib.core.errors import EstlibError
 from estlib.core.frozen import Frozen
 from estlib.core.linalg import Array, diagonal, factor, outer, scales, symmetric
-from estlib.core.noise import Noise, as_noise
+from estlib.core.noise import Noise, Split, as_noise, measured_in
 from estlib.core.systems import System
 from estlib.filters.semidefinite import ROUNDING, Correlations
 
@@ -44,10 +44,10 @@ class _Described(Frozen):
         """
         size = len(np.atleast_1d(as_array(direction, "direction")))
         checked = as_covariance(direction, size, "direction")
-        member, bound = self._sized(size, None).maximise(checked)
+        member, bound = self._sized((size, None)).maximise(checked)
         return member, float(bound)
 
-    def _sized(self, size: int, measured: int | None) -> FittedSet:
+    def _sized(self, split: Split) -> FittedSet:
         raise NotImplementedError
 
     def __repr__(self) -> str:
@@ -83,9 +83,9 @@ class Box(_Described):
     def __init__(self, lower: ArrayLike | Noise, upper: ArrayLike | Noise) -> None:
         self._set(lower=_copy(lower, "lower"), upper=_copy(upper, "upper"))
 
-    def _sized(self, size: int, measured: int | None) -> FittedSet:
-        lower = _matrix(self.lower, size, measured, "lower")
-        upper = _matrix(self.upper, size, measured, "upper")
+    def _sized(self, split: Split) -> FittedSet:
+        lower = np.asarray(as_noise(self.lower, split, "lower", True, as_symmetric))
+        upper = np.asarray(as_noise(self.upper, split, "upper", True, as_symmetric))
         if (crossed := lower > upper).any():
             raise EstlibError(
                 f"lower must not exceed upper, but at {position(crossed)} they are "
@@ -104,6 +104,7 @@ class Hull(_Described):
     matrices : sequence of covariances
         Each is a number, r variances, a matrix of shape (r, r) or a ``Noise``, and is one whole
         scenario. To let process and measurement noise vary apart, list every pairing.
+        A square array is ambiguous: write ``Hull([W])``, or ``Hull(list(rows))``.
 
     Examples
     --------
@@ -116,13 +117,16 @@ class Hull(_Described):
     matrices: tuple[Array | Noise, ...]
 
     def __init__(self, matrices: Iterable[ArrayLike | Noise]) -> None:
-        if not np.iterable(matrices) or not (given := list(matrices)):
-            raise EstlibError(f"matrices must list one or more covariances, got {matrices!r}")
+        rows: Any = matrices.to_numpy() if hasattr(matrices, "to_numpy") else matrices
+        # One covariance matrix would pass for a list of scenarios, a row of variances each.
+        lone = isinstance(rows, np.ndarray) and rows.shape == rows.shape[:1] * 2 and rows.size > 1
+        if not np.iterable(rows) or not (given := list(rows)) or lone:
+            raise EstlibError(f"matrices must list covariances, as in Hull([W]), got {rows!r}")
         self._set(matrices=tuple(_copy(M, f"matrices[{k}]") for k, M in enumerate(given)))
 
-    def _sized(self, size: int, measured: int | None) -> FittedSet:
+    def _sized(self, split: Split) -> FittedSet:
         named = ((M, f"matrices[{k}]") for k, M in enumerate(self.matrices))
-        return _Vertices(np.array([as_noise(M, size, measured, True, name) for M, name in named]))
+        return _Vertices(np.array([as_noise(M, split, name, True) for M, name in named]))
 
 
 class WassersteinBall(_Described):
@@ -156,53 +160,26 @@ class WassersteinBall(_Described):
         if self.radius.shape not in [(), (2,)] or (self.radius < 0).any():
             raise EstlibError(f"radius must be one or two numbers, not negative; got {radius!r}")
 
-    def _sized(self, size: int, measured: int | None) -> FittedSet:
-        centre = np.asarray(as_noise(self.centre, size, measured, True, "centre"))
+    def _sized(self, split: Split) -> FittedSet:
+        centre, measured = np.asarray(as_noise(self.centre, split, "centre", True)), split[1]
         if not self.radius.ndim:
-            return _Balls([(slice(size), factor(centre), float(self.radius))])
+            return _Balls([(slice(None), factor(centre), float(self.radius))])
         if isinstance(self.centre, Noise):
-            measured = _measured(self.centre, size, measured, "centre")
+            measured = measured_in(self.centre, split, "centre")
         if not measured or centre[:-measured, -measured:].any():
             raise EstlibError("with two radii, centre must be a Noise that has no cross term")
         parts = zip((slice(-measured), slice(-measured, None)), self.radius, strict=True)
         return _Balls([(at, factor(centre[at, at]), radius) for at, radius in parts])
 
 
-def _copy(bound: ArrayLike | Noise, name: str) -> Array | Noise:
-    if not isinstance(bound, Noise):
-        return as_array(bound, name)
-    parts = {key: part for key, part in vars(bound).items() if part is not None}
-    return Noise(**{key: as_array(part, f"{name}.{key}") for key, part in parts.items()})
-
-
-def _measured(noise: Noise, size: int, measured: int | None, name: str) -> int:
-    """How many of the components are measurement noise."""
-    Q, R = np.asarray(noise.process), np.asarray(noise.measurement)
-    if measured is None and size != 2 and not Q.ndim and not R.ndim:
-        raise EstlibError(
-            f"{name} does not say which of {size} noises are measurement noise: "
-            "give one of its parts as a vector or a matrix"
-        )
-    m = measured or (len(R) if R.ndim else size - len(Q) if Q.ndim else 1)
-    if not 0 < m < size:
-        raise EstlibError(f"the two parts of {name} must have {size} components between them")
-    return m
-
-
-def _matrix(bound: Array | Noise, size: int, measured: int | None, name: str) -> Array:
-    """A bound as a symmetric matrix. It is read like a noise, but may be indefinite."""
+def _copy(bound: Any, name: str) -> Any:
+    """A copy in the same precision, which tells ``as_covariance`` what rounding to allow."""
     if isinstance(bound, Noise):
-        Q, R = np.asarray(bound.process), np.asarray(bound.measurement)
-        p = size - (m := _measured(bound, size, measured, name))
-        cross = np.zeros((p, m)) if bound.cross is None else np.asarray(bound.cross)
-        cross = as_matrix(cross, f"{name}.cross", p, m)
-        Q, R = _matrix(Q, p, None, f"{name}.process"), _matrix(R, m, None, f"{name}.measurement")
-        return np.block([[Q, cross], [cross.T, R]])
-    M = as_matrix(bound * np.eye(size) if bound.shape in [(), (size,)] else bound, name, size, size)
-    spread = np.maximum(outer(np.sqrt(abs(diagonal(M)))), abs(M))
-    if (lopsided := abs(M - M.T) > 1e-6 * spread + 1e-15 * abs(M).max()).any():
-        raise EstlibError(f"{name} must be symmetric, but is not at {position(lopsided)}")
-    return symmetric(M)
+        parts = {key: part for key, part in vars(bound).items() if part is not None}
+        return Noise(**{key: _copy(part, f"{name}.{key}") for key, part in parts.items()})
+    copy = as_array(bound, name).astype(precision(bound))
+    copy.flags.writeable = False
+    return copy
 
 
 class _Vertices(NamedTuple):
@@ -227,9 +204,7 @@ class _Balls(NamedTuple):
             top = np.maximum(values[..., -1:], 1e-300)
             values, rows = np.maximum(values, 0) / top, vectors.mT @ root
             variances, below, stretch = (rows**2).sum(axis=-1), 1 - values, 0 * values
-            price = np.ones_like(
-                top
-            )  # the multiplier over the top eigenvalue; any price > 1 bounds
+            price = np.ones_like(top)  # the multiplier over the top eigenvalue: any > 1 bounds
             if radius:
                 # Newton's method on 1 / distance climbs to the root from below, never past it.
                 pull = np.sqrt(variances) * values / radius
@@ -245,9 +220,8 @@ class _Balls(NamedTuple):
             moved = vectors @ (rows * (1 + stretch[..., None]))
             # A singular centre may leave some of the radius over, for fresh noise.
             spare = np.maximum(radius**2 - (variances * stretch**2).sum(axis=-1), 0)
-            member[..., at, at] = moved @ moved.mT + spare[..., None, None] * outer(
-                vectors[..., -1]
-            )
+            fresh = spare[..., None, None] * outer(vectors[..., -1])
+            member[..., at, at] = moved @ moved.mT + fresh
             at_centre = (direction[..., at, at] * (root @ root.T)).sum(axis=(-2, -1))
             rise = price[..., 0] * radius**2 + (variances * values * stretch).sum(axis=-1)
             bound += at_centre + top[..., 0] * rise
@@ -305,8 +279,8 @@ class CheckedSet:
     def __init__(self, noise_set: NoiseSet) -> None:
         if not callable(getattr(noise_set, "maximise", None)):
             raise EstlibError(
-                "noise_set must be a Box, a Hull or a WassersteinBall, or have a method "
-                f"maximise(direction); got {type(noise_set).__name__}"
+                "noise_set must be a Box, a Hull or a WassersteinBall, or have a method maximise; "
+                f"got {type(noise_set).__name__}. For one noise W, use Hull([W])"
             )
         self.noise_set = noise_set
 
@@ -332,5 +306,5 @@ class CheckedSet:
 def as_noise_set(noise_set: NoiseSet, system: System) -> FittedSet:
     """The set, fitted to the noises of ``system``."""
     if isinstance(noise_set, _Described) and type(noise_set).maximise is _Described.maximise:
-        return noise_set._sized(system.noises, system._measured)
+        return noise_set._sized(system._split)
     return CheckedSet(noise_set)

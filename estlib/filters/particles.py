@@ -17,7 +17,7 @@ IntervalLike = tuple[ArrayLike, ArrayLike]
 def as_interval(value: IntervalLike, size: int, name: str) -> Interval:
     """A pair ``(lower, upper)`` of vectors. A scalar stands for all components."""
     try:
-        lower, upper = value
+        lower, upper = getattr(value, "values", value)  # a DataFrame would give its labels
     except (TypeError, ValueError):
         raise EstlibError(f"{name} must be a pair (lower, upper), got {value!r}") from None
     ends = as_vector(lower, size, f"{name}[0]"), as_vector(upper, size, f"{name}[1]")

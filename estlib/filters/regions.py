@@ -3,28 +3,14 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estlib.core.checks import as_array, as_covariance, as_matrix, as_vector
+from estlib.core.checks import as_definite, as_list, as_matrix, as_vector
 from estlib.core.errors import EstlibError
 from estlib.core.frozen import Frozen
-from estlib.core.linalg import Array, factor, is_definite, scales
-
-
-def as_definite(value: ArrayLike, size: int, name: str, *, stack: bool = False) -> Array:
-    """A symmetric positive definite matrix. A scalar or a vector gives its diagonal."""
-    matrix = as_covariance(value, size, name, stack=stack)
-    if not is_definite(matrix).all():
-        raise EstlibError(f"{name} must be positive definite, but it is singular")
-    return matrix
-
-
-def whiten(shape: Array, columns: Array) -> Array:
-    """``columns`` in the coordinates in which the ellipsoid of ``shape`` is the unit ball."""
-    scale = scales(shape)[:, None]
-    return np.linalg.solve(factor(shape) / scale, columns / scale)
+from estlib.core.linalg import Array, factor, whiten
 
 
 class Polytope(Frozen):
-    """The states with ``normals @ x <= limits``. It need not be bounded.
+    """The states with ``normals @ x <= limits``. It need not be bounded. ``.states`` is n.
 
     Parameters
     ----------
@@ -32,8 +18,8 @@ class Polytope(Frozen):
 
     Examples
     --------
-    >>> from estlib.filters.regions import Polytope
-    >>> Polytope([[1, 0], [-1, 0]], 3).states  # the first of two states is within 3 of zero
+    >>> import estlib as el
+    >>> el.Polytope([[1, 0], [-1, 0]], 3).states  # the first of two states is within 3 of zero
     2
     """
 
@@ -42,7 +28,7 @@ class Polytope(Frozen):
     states: int
 
     def __init__(self, normals: ArrayLike, limits: ArrayLike) -> None:
-        rows = as_matrix(normals, "normals", None, None)
+        rows = as_matrix(normals, (None, None), "normals")
         if not (nonzero := rows.any(axis=1)).all():
             raise EstlibError(f"normals must have no zero row, but row {nonzero.argmin()} is zero")
         self._set(normals=rows, limits=as_vector(limits, len(rows), "limits"), states=rows.shape[1])
@@ -54,7 +40,7 @@ class Polytope(Frozen):
 
 
 class Ellipsoid(Frozen):
-    """The states with ``(x - centre)' shape⁻¹ (x - centre) <= 1``.
+    """The states with ``(x - centre)' shape⁻¹ (x - centre) <= 1``. ``.states`` is n.
 
     Parameters
     ----------
@@ -63,8 +49,8 @@ class Ellipsoid(Frozen):
 
     Examples
     --------
-    >>> from estlib.filters.regions import Ellipsoid
-    >>> Ellipsoid([0, 0], [4, 1]).states
+    >>> import estlib as el
+    >>> el.Ellipsoid([0, 0], [4, 1]).states
     2
     """
 
@@ -73,9 +59,7 @@ class Ellipsoid(Frozen):
     states: int
 
     def __init__(self, centre: ArrayLike, shape: ArrayLike) -> None:
-        middle = as_array(centre, "centre")
-        n = max(middle.size, 1)
-        middle = as_vector(middle, n, "centre")
+        n = len(middle := as_list(centre, "centre"))
         self._set(centre=middle, shape=as_definite(shape, n, "shape"), states=n)
 
     def _room(self, points: Array, shape: Array) -> Array:

@@ -3,17 +3,25 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estlib.core.checks import as_array, as_covariance, as_matrix
+from estlib.core.checks import as_covariance, as_list, as_matrix
 from estlib.core.coefficients import Coefficients, evaluate
 from estlib.core.errors import EstlibError, NotIdentifiableError
-from estlib.core.linalg import Array, blocks, factor, outer, scales, symmetric
+from estlib.core.linalg import (
+    CANCELLED,
+    Array,
+    blocks,
+    factor,
+    outer,
+    product,
+    scales,
+    symmetric,
+    whiten,
+)
 from estlib.core.noise import NoiseLike
 from estlib.core.recursion import Recursion, Start
 from estlib.core.riccati import Gain, Terms, kalman_gain
 from estlib.core.systems import System
 from estlib.filters.linear import LinearFilter
-
-NEGLIGIBLE = 1e-11  # a part of a unit vector that is this small is taken for rounding
 
 
 class UnknownInputFilter(LinearFilter):
@@ -29,12 +37,12 @@ class UnknownInputFilter(LinearFilter):
     states that its input moved are NaN until other readings fix them again, if they ever do.
 
     In **continuous time** every input that moves the state must show at once: ``F v = 0`` must
-    imply ``E v = 0``. :meth:`covariance` then holds for every ``v``. Samples of ``z`` cannot tell
-    when within an interval an input acted, so :meth:`run` takes ``v`` as constant from each time
+    imply ``E v = 0``. ``covariance`` then holds for every ``v``. Samples of ``z`` cannot tell
+    when within an interval an input acted, so ``run`` takes ``v`` as constant from each time
     to the next. It is exact for such an input. A smooth one leaves a bias in proportion to its
     slope and to the square of the spacing, which the track's covariance leaves out. Drop a row that
     is wholly missing, so that ``v`` is held across the gap. If the kernel of ``F`` turns with
-    time, the track is cautious: its covariance need not fall to :meth:`covariance`.
+    time, the track is cautious: its covariance need not fall to ``covariance``.
 
     Parameters
     ----------
@@ -51,7 +59,7 @@ class UnknownInputFilter(LinearFilter):
     ------
     NotIdentifiableError
         In continuous time, if some ``v`` has ``F v = 0`` but ``E v ≠ 0``. It is the ``.direction``.
-        A single instant at which ``F`` loses rank can be missed, and then gives a huge variance.
+        If that holds at a single instant, ``covariance`` may raise a plain ``EstlibError``.
 
     Examples
     --------
@@ -86,11 +94,9 @@ class UnknownInputFilter(LinearFilter):
         kalman = kalman_gain(c, noise)
         if not c.F.size:
             return kalman
-        measurement = symmetric(c.H @ noise @ c.H.mT)
-        scale = scales(measurement)[..., None]
-        whiten = np.linalg.inv(factor(measurement) / scale) / scale.mT
-        inverse, rest, kernel = _split(whiten @ c.F)
-        if (moved := _product(c.E, kernel).any(axis=-2)).any():
+        white = whiten(symmetric(c.H @ noise @ c.H.mT), np.eye(self.system.outputs))
+        inverse, rest, kernel = _split(white @ c.F)
+        if (moved := product(c.E, kernel).any(axis=-2)).any():
             k, j = np.argwhere(moved)[0]
             v = kernel[min(k, len(kernel) - 1), :, j]
             v = v / v[abs(v).argmax()] + 0.0
@@ -100,9 +106,9 @@ class UnknownInputFilter(LinearFilter):
                 v,
             )
         # The input is read off `inverse`. The rest is free of it, and gets Kalman's gain.
-        free = rest @ whiten
-        offset = c.E @ inverse @ whiten + _product(c.G @ noise @ c.H.mT, free.mT) @ free
-        return _BlindGain(offset, _product(free, c.C).mT @ free)
+        free = rest @ white
+        offset = c.E @ inverse @ white + product(c.G @ noise @ c.H.mT, free.mT) @ free
+        return _BlindGain(offset, product(free, c.C).mT @ free)
 
     def _recursion(self, times: Array) -> Recursion:
         if self.system.continuous and self.system.time_varying:  # refuses an unseen input
@@ -118,36 +124,25 @@ class _BlindGain(Gain):
         return terms._replace(S=terms.S * outer(np.count_nonzero(self.slope, axis=-1) > 0))
 
 
-def _product(left: Array, right: Array) -> Array:
-    """``left @ right``, with exact zeros where its terms cancel."""
-    product = left @ right
-    return np.where(abs(product) > NEGLIGIBLE * (abs(left) @ abs(right)), product, 0.0)
-
-
 def _split(M: Array) -> tuple[Array, Array, Array]:
     """A least-squares inverse of each ``M``, and projectors off its range and onto its kernel."""
     scale = scales(M.mT @ M)[..., None]
     U, values, Vt = np.linalg.svd(M / scale.mT, full_matrices=False)
-    kept = (values > NEGLIGIBLE)[..., None, :]
+    kept = (values > CANCELLED)[..., None, :]
     U, V = U * kept, Vt.mT * kept
     inverse = V / np.where(kept, values[..., None, :], 1) @ U.mT
     rest, kernel = (np.eye(X.shape[-2]) - X @ X.mT for X in (U, V))
-    rest, kernel = (np.where(abs(X) > NEGLIGIBLE / 1e3, X, 0.0) for X in (rest, kernel))
+    rest, kernel = (np.where(abs(X) > CANCELLED / 1e3, X, 0.0) for X in (rest, kernel))
     return inverse / scale, rest, kernel * scale.mT / scale
 
 
 def _after_reading(start: Start, z0: ArrayLike, C0: ArrayLike | None, noise0: ArrayLike) -> Start:
     """What is known of the initial state once ``z0`` has been read."""
     n = len(start.mean)
-    C = np.eye(n) if C0 is None else as_matrix(C0, "C0", None, n)
-    z, cov = (
-        np.atleast_1d(as_array(z0, "z0", missing=True)),
-        as_covariance(noise0, len(C), "noise0"),
-    )
-    if z.shape != (len(C),):
-        raise EstlibError(f"z0 must have shape ({len(C)},), one for each row of C0, got {z.shape}")
+    C = np.eye(n) if C0 is None else as_matrix(C0, (None, n), "C0")
+    z, cov = as_list(z0, "z0", len(C), missing=True), as_covariance(noise0, len(C), "noise0")
     # Set aside what the reading cannot see, and take one step of the recursion with the rest.
-    unseen = _split((C * ~np.isnan(z)[:, None]) / scales(cov)[:, None])[2] @ start.diffuse
+    unseen = start.diffuse @ _split((C.T * ~np.isnan(z) / scales(cov)).T @ start.diffuse)[2]
     noise, none = np.pad(factor(cov), ((0, n), (0, 0)))[None], np.zeros((1, len(C) + n, 0))
     step = Recursion(blocks([[C], [np.eye(n)]])[None], noise, none, none)
     seen = start._replace(diffuse=start.diffuse - unseen)

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estlib.core.linalg import Array, factor
+from estlib.core.linalg import Array, factor, whiten
 from estlib.filters.influence import Disturbance, Influence
-from estlib.filters.regions import Ellipsoid, Polytope, whiten
+from estlib.filters.regions import Ellipsoid, Polytope
 
 
 class View(NamedTuple):

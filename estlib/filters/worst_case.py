@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from estlib.core.checks import as_array, as_count, as_number
+from estlib.core.checks import as_count, as_list, as_number
 from estlib.core.coefficients import CoefficientLike
 from estlib.core.errors import EstlibError
 from estlib.core.frozen import Frozen
@@ -86,9 +86,7 @@ class WorstCase(Frozen):
         made up for a diffuse start.
         """
         f, asked = self._filter, self._filter._as_instants(t)
-        along = np.atleast_1d(as_array(direction, "direction"))
-        if along.shape != (f.system.states,):
-            raise EstlibError(f"direction must have shape ({f.system.states},), got {along.shape}")
+        along = as_list(direction, "direction", f.system.states)
         if f.system.continuous:
             # Once the filter has settled and forgotten its start, later times bring nothing new.
             end = np.array([asked.max(initial=0) or 1.0])

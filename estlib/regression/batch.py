@@ -10,10 +10,10 @@ from scipy.linalg import qr
 
 from estlib.core.checks import as_array, pandas_index, require_fits
 from estlib.core.errors import ConvergenceWarning, EstlibError, EstlibWarning
-from estlib.core.linalg import EPS, Array
+from estlib.core.linalg import AGREEMENT, EPS, Array
 from estlib.core.results import Estimate
 from estlib.regression.compensated import sum_of_products
-from estlib.regression.unbiased import AGREEMENT, Fit, lengths, present_rows
+from estlib.regression.unbiased import Fit, lengths, present_rows
 from estlib.regression.whitening import Whitener, as_noise
 
 MAX_REFINEMENTS = 8
@@ -27,9 +27,7 @@ def as_regression(X: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
         M = M.reshape((1, -1) if v.size == 1 else (-1, 1))
     if M.ndim > 2 or not M.size or v.size != len(M) or v.shape[1:] not in [(), (1,)]:
         raise EstlibError(f"X and y must have shapes (N, p) and (N,), {shapes}")
-    left, right = pandas_index(X), pandas_index(y)
-    if left is not None and right is not None and v.size > 1 and not left.equals(right):
-        raise EstlibError("X and y must have the same index: their rows are paired by position")
+    pandas_index(X=X, y=y)
     require_fits(M.shape[1] ** 2, f"the covariance of {M.shape[1]:,} parameters")
     v = v.ravel()
     if np.isnan(M).any() or np.isnan(v).any():

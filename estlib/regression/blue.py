@@ -2,24 +2,17 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from estlib.core.checks import as_covariance, pandas_index
-from estlib.core.errors import EstlibError
-from estlib.core.linalg import Array, diagonal
+from estlib.core.checks import as_covariance, as_list, pandas_index
+from estlib.core.linalg import AGREEMENT, Array, diagonal, product
 from estlib.core.results import Estimate
-from estlib.regression.observations import (
-    Averages,
-    Integrals,
-    as_function,
-    as_list,
-    gram_matrix,
-    pairwise,
-)
+from estlib.regression.observations import Averages, Integrals, as_function, gram_matrix, pairwise
 from estlib.regression.quadrature import Function, Moments, mesh
-from estlib.regression.unbiased import AGREEMENT, best_unbiased, independent_columns, present_rows
+from estlib.regression.unbiased import best_unbiased, independent_columns, present_rows
 from estlib.regression.whitening import Whitener, as_noise, require_dense
 
 
@@ -40,7 +33,7 @@ def blue(
     noise: ArrayLike | Function,
     trend: Function | Iterable[Function] = (),
     allow_bias: bool = False,
-) -> Estimate:
+) -> ProcessEstimate:
     """Best linear unbiased estimate of a process, from readings of it or of its integrals.
 
     The process is an unknown combination of the ``trend`` functions, plus a random part with mean
@@ -68,6 +61,9 @@ def blue(
     Returns
     -------
     Estimate
+        Its ``std`` is for the process, and is not the band of a noisy reading: for that, add the
+        noise's variance to ``std**2``.
+
         It has two more attributes. ``bias``, shape (M, q), times the trend's true coefficients is
         the mean of the estimate less that of the process; unless it is zero, ``mse`` is infinite.
         ``quadrature_error`` estimates the relative error of the integrals; above 1e-9 there is
@@ -87,9 +83,8 @@ def blue(
     """
     integrals = observations if isinstance(observations, Averages | Integrals) else None
     times = integrals.times if integrals else as_list(observations, "observations")  # type: ignore[arg-type]
-    readings, targets = as_list(y, "y", missing=True), as_list(at, "at")
-    if readings.shape != times.shape:
-        raise EstlibError(f"y must have shape {times.shape}, as observations do, got {np.shape(y)}")
+    readings, targets = as_list(y, "y", len(times), missing=True), as_list(at, "at")
+    pandas_index(observations=observations, y=y)
     require_dense(len(times), "the covariance of y")
     require_dense(len(targets), "the covariance of the estimates at `at`")
     present, phi = present_rows(readings), _as_trend(trend)
@@ -106,16 +101,15 @@ def blue(
     bias = np.zeros_like(A)
     if allow_bias:
         kept, kernel = independent_columns(X[present])
-        if (unseen := (abs(A @ kernel) > AGREEMENT * (abs(A) @ abs(kernel))).any(axis=1)).any():
+        if (unseen := product(A, kernel, AGREEMENT).any(axis=1)).any():
             # The paper's m*: the trend as noise-free readings of it would be interpolated.
             exact = best_unbiased(0 * readings, None, None, gram, cross.T, prior)
             bias[unseen] = exact.gain[unseen] @ X - A[unseen]
             X, A = X[:, kept], (A + bias)[:, kept]
     gram[np.diag_indices_from(gram) if cov_noise.ndim == 1 else ...] += cov_noise
-    estimate = best_unbiased(
-        readings, X, A, gram, cross.T, prior, unknowns="the trend's coefficients"
-    )
-    changes = {"index": pandas_index(at), "mse": np.inf if bias.any() else estimate.mse}
+    estimate = best_unbiased(readings, X, A, gram, cross.T, prior)
+    index: Any = at if hasattr(at, "get_loc") else pandas_index(at=at)  # at may be an index
+    changes = {"index": index, "mse": np.inf if bias.any() else estimate.mse}
     return ProcessEstimate(**vars(estimate) | changes, bias=bias, quadrature_error=error)
 
 
@@ -138,7 +132,5 @@ def _as_covariance_function(f: Function, name: str, times: Array) -> Function:
 def _as_noise(noise: ArrayLike | Function, times: Array, present: NDArray[np.bool_]) -> Array:
     if callable(noise):
         return pairwise(_as_covariance_function(noise, "noise", times), times, times)
-    cov = as_noise(noise, len(times), "noise")
-    if np.iscomplexobj(cov):
-        raise EstlibError("noise must be real, got a complex matrix")
+    cov = as_noise(noise, len(times), "noise", real=True)
     return Whitener(cov, present, "noise").cov  # the signal must not hide an indefinite noise

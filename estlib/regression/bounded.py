@@ -6,12 +6,11 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estlib.core.checks import as_array, as_vector, position
+from estlib.core.checks import as_array, as_vector, position, precision
 from estlib.core.errors import EstlibError
-from estlib.core.linalg import Array, diagonal, outer, scales
+from estlib.core.linalg import AGREEMENT, Array, diagonal, outer, scales
 from estlib.core.results import Estimate
 from estlib.regression.batch import estimate_parameters
-from estlib.regression.unbiased import AGREEMENT
 
 
 def box_minimax(
@@ -58,10 +57,11 @@ def box_minimax(
     bounds = as_vector(bounds, p, "bounds")
     if (bad := bounds < 0).any():
         raise EstlibError(f"bounds{position(bad)} must not be negative, got {bounds[bad][0]}")
+    tol = max(AGREEMENT, 8 * float(np.finfo(precision(basis)).eps))
     basis = np.eye(p) if basis is None else as_array(basis, "basis", real=False)
     if basis.shape != (p, p):
         raise EstlibError(f"basis must have shape ({p}, {p}), got {basis.shape}")
-    if (fault := abs(basis.conj().T @ basis - np.eye(p)).max()) > AGREEMENT:
+    if (fault := abs(basis.conj().T @ basis - np.eye(p)).max()) > tol:
         raise EstlibError(f"basis must have orthonormal columns, but is off by {fault:.2g}")
 
     # The kernel is given an eigenvalue of its own, so that no axis straddles it.

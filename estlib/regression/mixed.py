@@ -1,12 +1,14 @@
 """Regression in which some parameters are wholly unknown and the others are random."""
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
-from estlib.core.checks import as_array, as_covariance, as_matrix, pandas_index, require_fits
+from estlib.core.checks import as_covariance, as_list, as_matrix, pandas_index, require_fits
 from estlib.core.errors import EstlibError
-from estlib.core.linalg import Array, minus_product
+from estlib.core.linalg import Array, product
 from estlib.core.results import Estimate
 from estlib.regression.unbiased import Fit, present_rows
 from estlib.regression.whitening import Whitener, as_noise, require_dense
@@ -21,7 +23,7 @@ def mixed_regression(
     noise: ArrayLike,
     target_uncertain: ArrayLike | None = None,
     target_random: ArrayLike | None = None,
-    weight: ArrayLike = 1,
+    weight: ArrayLike | None = None,
 ) -> Estimate:
     """The linear estimate of ``x`` with the least mean squared error in the worst case over ``v``.
 
@@ -32,14 +34,14 @@ def mixed_regression(
     Parameters
     ----------
     y : shape (N,)
-        A missing reading is dropped.
+        A row with a missing entry, here or in ``uncertain`` or ``random``, is dropped.
     uncertain, random : shapes (N, p) and (N, q)
         Leave one out if the model has no such part. Their columns may be dependent.
     random_cov, noise : a number, variances, or a matrix
         The covariances of ``ξ`` and of the noise. Either may be singular.
     target_uncertain, target_random : shapes (n, p) and (n, q)
         One that is left out is zero.
-    weight : shape (n, n)
+    weight : shape (n, n), by default the identity
         ``Σ`` in the criterion ``mse = E e' Σ e``. It does not change the estimate, but only ``Σ x``
         has to be identifiable. So if ``Σ`` is singular, rely on ``Σ value`` and ``Σ cov Σ`` alone.
 
@@ -56,9 +58,8 @@ def mixed_regression(
     ... )
     <Estimate: [12.], mse=0.8, rank=1>
     """
-    y = np.atleast_1d(as_array(y, "y", missing=True))
-    if y.shape[1:] not in [(), (1,)]:
-        raise EstlibError(f"y must have shape (N,), got {y.shape}")
+    pandas_index(y=y, uncertain=uncertain, random=random)
+    y = as_list(y, "y", missing=True)
     if (random is None) != (random_cov is None):
         raise EstlibError("random and random_cov go together, but only one is given")
     N = len(y)
@@ -69,8 +70,10 @@ def mixed_regression(
         raise EstlibError("there is nothing to estimate: give target_uncertain or target_random")
     require_fits(8 * (N + p + q + n) * (p + q + n), f"{N:,} readings of {p + q:,} parameters")
     A, B = (M if len(M) else np.zeros((n, M.shape[1])) for M in (A, B))
-    weight, R = as_covariance(weight, n, "weight"), _real_noise(noise, N, "noise")
-    C = _real_noise(0 if random_cov is None else random_cov, q, "random_cov")
+    y = np.where(np.isnan(X).any(axis=1) | np.isnan(Z).any(axis=1), np.nan, y)
+    weight = as_covariance(1 if weight is None else weight, n, "weight")
+    X, Z, R = np.nan_to_num(X), np.nan_to_num(Z), as_noise(noise, N, "noise", real=True)
+    C = np.zeros(0) if random_cov is None else as_noise(random_cov, q, "random_cov", real=True)
     root = (
         np.diag(C**0.5) if C.ndim == 1 else Whitener(C, np.ones(q, bool), "random_cov").loadings()
     )
@@ -80,13 +83,13 @@ def mixed_regression(
     r = root.shape[1]
     require_dense((N + r) * (R.ndim - 1), "noise, with a row for each random parameter,")
     R = np.append(R, np.ones(r)) if R.ndim == 1 else block_diag(R, np.eye(r))
-    whiten = Whitener(R, np.append(present_rows(y.ravel()), np.ones(r, bool)), "noise")
+    whiten = Whitener(R, np.append(present_rows(y), np.ones(r, bool)), "noise")
     fit = Fit(np.block([[X, Z @ root], [np.zeros((r, p)), np.eye(r)]]), whiten)
     fit.kernel = fit.kernel[:p]  # every ε is seen
-    fit.require_seen(minus_product(0 * A, weight, A), "the uncertain parameters")
+    fit.require_seen(product(weight, A), "the uncertain parameters")
     target = np.hstack([A, B @ root])
     spread = target @ fit.root
-    index = pandas_index(target_random if target_uncertain is None else target_uncertain)
+    index = pandas_index(target=target_random if target_uncertain is None else target_uncertain)
     return Estimate(
         value=target @ fit.solve(np.append(y, np.zeros(r)))[0],
         cov=spread @ spread.T,
@@ -94,7 +97,7 @@ def mixed_regression(
         rank=fit.rank - r,
         dropped=int(np.isnan(y).sum()),
         index=index if np.shape(index) == (n,) else None,
-        _gain=lambda: whiten.weights(target @ fit.gain)[:, :N],
+        _gain=partial(np.array, whiten.weights(target @ fit.gain)[:, :N]),
     )
 
 
@@ -104,10 +107,5 @@ def _part(
     """How one kind of parameter enters ``y`` and ``x``. A target that is left out has no rows."""
     if design is None and target is not None:
         raise EstlibError(f"target_{name} is given, but {name} is not")
-    X = np.zeros((N, 0)) if design is None else as_matrix(design, name, N, None)
-    return X, X[:0] if target is None else as_matrix(target, f"target_{name}", n, X.shape[1])
-
-
-def _real_noise(value: ArrayLike, size: int, name: str) -> Array:
-    cov = as_noise(value, size, name) if size else np.zeros(0)
-    return as_array(cov, name) if np.iscomplexobj(cov) else cov
+    X = np.zeros((N, 0)) if design is None else as_matrix(design, (N, None), name, missing=True)
+    return X, X[:0] if target is None else as_matrix(target, (n, X.shape[1]), f"target_{name}")

@@ -6,20 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
-from estlib.core.checks import as_array, position
+from estlib.core.checks import as_array, as_list, position
 from estlib.core.errors import EstlibError
 from estlib.core.frozen import Frozen
 from estlib.core.linalg import Array
 from estlib.regression import quadrature
 from estlib.regression.quadrature import Function, Moments, Rule, corners, mesh, node_limit
-
-
-def as_list(value: ArrayLike, name: str, *, missing: bool = False) -> Array:
-    """A number, a vector or one column, as a vector."""
-    array = as_array(value, name, missing=missing)
-    if not array.size or array.shape[1:] not in [(), (1,)]:
-        raise EstlibError(f"{name} must have shape (N,) with N > 0, got {array.shape}")
-    return array.ravel()
 
 
 def as_function(f: Function, name: str) -> Function:
@@ -65,8 +57,8 @@ class Averages(Frozen):
     Parameters
     ----------
     starts, ends : shape (N,)
-        The windows, in any order. They may overlap, repeat or leave gaps. A reading's time, which
-        only a noise covariance function uses, is the middle of its window.
+        The windows, in any order. They may overlap, repeat or leave gaps. ``.times``, which only a
+        noise covariance function uses, holds their middles.
 
     Examples
     --------
@@ -80,9 +72,8 @@ class Averages(Frozen):
     times: Array
 
     def __init__(self, starts: ArrayLike, ends: ArrayLike) -> None:
-        a, b = as_list(starts, "starts"), as_list(ends, "ends")
-        if a.shape != b.shape:
-            raise EstlibError(f"ends must have the shape of starts, {a.shape}, got {b.shape}")
+        a = as_list(starts, "starts")
+        b = as_list(ends, "ends", len(a))
         if (bad := b <= a).any():
             raise EstlibError(
                 f"ends{position(bad)} must be after its start {a[bad][0]}, got {b[bad][0]}"

@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from estlib.core.checks import as_array, as_count, pandas_index, require_fits
 from estlib.core.errors import EstlibError, EstlibWarning
-from estlib.core.linalg import Array, diagonal
+from estlib.core.linalg import AGREEMENT, CANCELLED, Array, diagonal, product
 from estlib.core.results import Estimate, Track
 from estlib.regression.batch import as_regression
-from estlib.regression.unbiased import AGREEMENT, CANCELLED, independent_columns, lengths
+from estlib.regression.unbiased import independent_columns, lengths
 from estlib.regression.whitening import Whitener, as_noise
 
 
@@ -35,7 +35,7 @@ def recursive_gauss_markov(X: ArrayLike, y: ArrayLike, noise: ArrayLike) -> Trac
            [1. , 1. ],
            [0.5, 2.5]])
     """
-    index = pandas_index(y) if pandas_index(y) is not None else pandas_index(X)
+    index = pandas_index(X=X, y=y)
     X, y = as_regression(X, y)
     N, p = X.shape
     require_fits(X.size * (p + 1), f"a track of {N:,} rows and {p:,} parameters")
@@ -45,9 +45,15 @@ def recursive_gauss_markov(X: ArrayLike, y: ArrayLike, noise: ArrayLike) -> Trac
         message = f"X has rank {stream._rank()} but {p} columns, so the estimate ends as NaN"
         warnings.warn(f"{message}; gauss_markov gives the shortest", EstlibWarning, stacklevel=2)
     h.flags.writeable = P.flags.writeable = False  # the predictions share their memory
-    times = np.arange(N, dtype=float)
+    times, index = np.arange(N, dtype=float), index if np.shape(index) == (N,) else None
     return Track(
-        times=times, value=h[1:], cov=P[1:], predicted=h[:-1], predicted_cov=P[:-1], index=index
+        times=times,
+        value=h[1:],
+        cov=P[1:],
+        predicted=h[:-1],
+        predicted_cov=P[:-1],
+        dropped=stream._dropped,
+        index=index,
     )
 
 
@@ -79,7 +85,7 @@ class RecursiveGaussMarkov:
         # Readings without noise leave some coordinates g free: [h, -1] = _free @ [g, -1].
         self._free: Array = np.eye(p + 1)
         self._flow: Array = np.eye(p)
-        self._state, self._dropped = _empty(p, float), 0
+        self._state, self._dropped, self._labels = _empty(p, float), 0, None
 
     def update(self, X: ArrayLike, y: ArrayLike, noise: ArrayLike) -> Estimate:
         """Take in a block, and return the estimate of ``h`` so far: NaN until it is identifiable.
@@ -87,11 +93,14 @@ class RecursiveGaussMarkov:
         The arguments are those of :func:`gauss_markov`. The noise of different blocks must be
         uncorrelated. A block that is refused changes nothing.
         """
-        labels, p = getattr(X, "columns", None), len(self._flow)
+        labels, p = getattr(X, "columns", self._labels), len(self._flow)
         X, y = as_regression(X, y)
         if X.shape[1] != p:
             raise EstlibError(f"X must have shape ({len(y)}, {p}), got {X.shape}")
+        if self._labels is not None and not self._labels.equals(labels):
+            raise EstlibError(f"X must keep the columns {self._labels}, got {labels}")
         (_, h), (_, P) = self._absorb(X @ self._flow, y, noise, keep=1)
+        self._labels = labels
         mse, rank = float(np.trace(P).real), self._rank() if np.isnan(h).any() else p
         return Estimate(
             value=h, cov=P, mse=mse, rank=rank, dropped=self._dropped, index=labels, _gain=_no_gain
@@ -160,10 +169,9 @@ def _empty(size: int, kind: DTypeLike) -> tuple[Array, Array, Array]:
 
 def _times(A: Array, B: Array) -> Array:
     """``A @ B``, with exact zeros where it cancels. A NaN in the last column of A stays there."""
-    product = np.nan_to_num(A) @ B
-    product[abs(product) <= CANCELLED * (abs(np.nan_to_num(A)) @ abs(B))] = 0
-    product[np.isnan(A[:, -1]), -1] = np.nan
-    return product
+    result = product(np.nan_to_num(A), B)
+    result[np.isnan(A[:, -1]), -1] = np.nan
+    return result
 
 
 def _substitute(

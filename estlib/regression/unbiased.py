@@ -7,12 +7,9 @@ from numpy.typing import NDArray
 from scipy.linalg import qr, solve_triangular
 
 from estlib.core.errors import EstlibError, NotIdentifiableError
-from estlib.core.linalg import EPS, Array, diagonal
+from estlib.core.linalg import AGREEMENT, CANCELLED, EPS, Array, diagonal, product
 from estlib.core.results import Estimate
 from estlib.regression.whitening import Whitener
-
-CANCELLED = 1e-11  # a sum this small beside its own terms is zero, whatever the units
-AGREEMENT = 1e-8  # what must be equal may differ by this fraction
 
 
 def lengths(M: Array) -> Array:
@@ -51,9 +48,7 @@ def _eliminate(Z: Array, X: Array) -> tuple[Array, Array, Array]:
     while T[:k].any():
         i, j = np.unravel_index(np.argmax(abs(T[:k]) / unit / size), T[:k].shape)
         step = T[:, j] / T[i, j]
-        reach = Z[i] @ G
-        reach[abs(reach) <= CANCELLED * (abs(Z[i]) @ abs(G))] = 0
-        G = _minus(G, np.outer(step[k : k + p], reach - (np.arange(k) == i)))
+        G = _minus(G, np.outer(step[k : k + p], product(Z[i], G) - (np.arange(k) == i)))
         T, unit = np.delete(_minus(T, np.outer(step, T[i])), j, axis=1), np.delete(unit, j)
     return G, T[k : k + p], T[k + p :]
 
@@ -81,7 +76,7 @@ class Fit:
         white = self.root @ Q[np.argsort(heavy)].conj().T
         self.gain = np.hstack([white, G - white @ W @ G])
 
-    def solve(self, y: Array, name: str = "y") -> tuple[Array, Array]:
+    def solve(self, y: Array) -> tuple[Array, Array]:
         """The estimate and the whitened readings. Those without noise must agree."""
         whiten, r = self.whiten, self.whiten.rank
         w = whiten(y[:, None])[:, 0]
@@ -93,15 +88,14 @@ class Fit:
         if (bad := np.flatnonzero(abs(gap) > AGREEMENT * terms + 10 * whiten.hidden[:, 0])).size:
             row, excess = whiten.rows[r + bad[0]], (gap * scale)[bad[0]]
             raise EstlibError(
-                f"readings without noise must agree, but {name}[{row}] is {y[row]:.10g} "
+                f"readings without noise must agree, but y[{row}] is {y[row]:.10g} "
                 f"where the others fix it at {y[row] - excess:.10g}"
             )
         return h, w
 
     def require_seen(self, A: Array, unknowns: str) -> None:
         """Raise unless the readings identify ``A h``."""
-        moved = abs(A @ self.kernel) > AGREEMENT * (abs(A) @ abs(self.kernel))
-        if moved.any():
+        if (moved := product(A, self.kernel, AGREEMENT)).any():
             entry, column = np.argwhere(moved)[0]
             direction = self.kernel[:, column]
             direction = direction / direction[np.argmax(abs(direction).astype(np.float32))] + 0.0
@@ -113,36 +107,28 @@ class Fit:
             )
 
 
-def present_rows(y: Array, name: str = "y") -> NDArray[np.bool_]:
+def present_rows(y: Array) -> NDArray[np.bool_]:
     """Which readings are not missing. There must be one."""
     if np.isnan(y).all():
-        raise EstlibError(f"{name} must hold a reading, but all {len(y)} are missing")
+        raise EstlibError(f"y must hold a reading, but all {len(y)} are missing")
     return ~np.isnan(y)
 
 
 def best_unbiased(
-    y: Array,
-    X: Array | None,
-    A: Array | None,
-    cov_y: Array,
-    cov_xy: Array,
-    cov_x: Array,
-    *,
-    name: str = "the covariance of y",
-    unknowns: str = "the parameters",
+    y: Array, X: Array | None, A: Array | None, cov_y: Array, cov_xy: Array, cov_x: Array
 ) -> Estimate:
     """Estimate ``x = A h + (random)`` from ``y = X h + (random)``, whatever ``h`` may be.
 
     This is Borisov's (11) and Štulajter's (4.19). The shapes are ``y`` (N,), with NaN for a missing
     reading; ``X`` (N, p) and ``A`` (t, p), or both None; ``cov_y`` (N, N), or (N,) variances;
     ``cov_xy`` (t, N); ``cov_x`` (t, t). The caller checks them, and calls ``require_dense`` before
-    it builds a matrix. Errors call ``cov_y`` by ``name``, and ``h`` by ``unknowns``.
+    it builds a matrix.
     """
     if X is None or A is None:
         X, A = np.zeros((len(y), 0)), np.zeros((len(cov_x), 0))
-    whiten = Whitener(cov_y, present_rows(y), name)
+    whiten = Whitener(cov_y, present_rows(y), "the covariance of y")
     fit, r = Fit(X, whiten), whiten.rank
-    fit.require_seen(A, unknowns)
+    fit.require_seen(A, "the trend's coefficients")
     h, w = fit.solve(y)
     K = whiten(cov_xy.conj().T)[:r].conj().T  # the gain if h were known
     D = A - K @ fit.X[:r]  # how an error in h would then reach the estimate

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import get_lapack_funcs, solve_triangular
 
-from estlib.core.checks import as_array, as_covariance, position
+from estlib.core.checks import as_array, as_covariance, position, precision, require_square
 from estlib.core.errors import EstlibError
 from estlib.core.linalg import EPS, Array, diagonal, outer, scales
 
@@ -19,19 +19,14 @@ def require_dense(size: int, name: str) -> None:
         )
 
 
-def as_noise(value: ArrayLike, size: int, name: str) -> Array:
+def as_noise(value: ArrayLike, size: int, name: str, real: bool = False) -> Array:
     """``size`` variances, or a square matrix whose entries are left to :class:`Whitener`."""
     if len(getattr(value, "shape", ())) == 2:
         require_dense(len(value), name)  # type: ignore[arg-type]
-    noise = as_array(value, name, real=False)
-    if noise.shape not in [(), (size,), (size, size)]:
-        raise EstlibError(
-            f"{name} must be a number, {size} variances or a matrix of shape ({size}, {size}), "
-            f"got shape {noise.shape}"
-        )
+    noise = as_array(value, name, real=real)
+    require_square(noise.shape, size, name)
     if noise.ndim == 2:
-        single = getattr(value, "dtype", None) == np.float32
-        return as_covariance(value, size, name) if single else noise
+        return as_covariance(value, size, name) if precision(value) is np.float32 else noise
     if (bad := (noise.real < -16 * EPS * abs(noise).max()) | (noise.imag != 0)).any():
         raise EstlibError(f"{name}{position(bad)} must be a variance, got {noise[bad][0]}")
     return np.broadcast_to(np.maximum(noise.real, 0), size)

@@ -76,7 +76,7 @@ def test_with_both_noise_matrices_the_parts_say_where_they_divide():
     system = el.DiscreteSystem(1, 1, G=[1, 1, 0], H=[0, 1, 1])
     assert_array_equal(system.noise_matrix(el.Noise([1, 2], 3)), np.diag([1, 2, 3]))
     assert_array_equal(system.noise_matrix(el.Noise(1, [2, 3])), np.diag([1, 2, 3]))
-    with pytest.raises(el.EstlibError, match="does not say where the 3 columns"):
+    with pytest.raises(el.EstlibError, match="does not say which of 3 noises"):
         system.noise_matrix(el.Noise(1, 2))
 
 

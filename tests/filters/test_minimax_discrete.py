@@ -245,7 +245,7 @@ def test_bad_input(change, message):
 
 def test_bad_sets_and_gaps():
     for matrices in ([], el.Noise(1, 1)):
-        with pytest.raises(el.EstlibError, match="one or more covariances"):
+        with pytest.raises(el.EstlibError, match="must list covariances"):
             el.Hull(matrices)
     with pytest.raises(el.EstlibError, match="radius must be"):
         el.WassersteinBall(1, -1)

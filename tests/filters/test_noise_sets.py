@@ -89,7 +89,7 @@ OPPOSED = 1.9 * np.eye(3) - 0.9
     [
         (2, 1, r"lower must not exceed upper.*\[0, 0\]"),
         (0, [1, np.nan, 1], r"upper\[1\] is nan"),
-        (0, np.eye(2), r"upper must have shape \(3, 3\), got \(2, 2\)"),
+        (0, np.eye(2), r"upper must be .* \(3, 3\), got shape \(2, 2\)"),
         (0, np.triu(np.ones((3, 3))), "upper must be symmetric"),
         (-2, -1, "no positive semidefinite matrix"),
         (OPPOSED, OPPOSED, "no positive semidefinite matrix"),

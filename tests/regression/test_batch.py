@@ -175,7 +175,7 @@ def test_bad_noise(entry):
     for noise, message in [
         (-1, "noise must be a variance"),
         (np.nan, "noise must be finite"),
-        ([1, 2], "9 variances"),
+        ([1, 2], r"a diagonal of shape \(9,\)"),
         (np.triu(R), "noise must be symmetric"),
         (R - 3 * np.eye(9), "noise must be positive semidefinite"),
         (np.broadcast_to(1.0, (20_000, 20_000)), "the limit is 10,000"),

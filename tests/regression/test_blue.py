@@ -289,7 +289,7 @@ def test_units_and_origin_do_not_matter(time, size, origin):
         ({"trend": 1}, r"trend\[0\] must be a function"),
         ({"noise": -1e-3}, "noise must be a variance"),
         ({"noise": 1e-3 * (1 - np.eye(4))}, "noise must be positive semidefinite"),
-        ({"noise": [1, 2]}, "noise must be a number, 4 variances"),
+        ({"noise": [1, 2]}, r"noise must be .* \(4, 4\), got shape \(2,\)"),
         ({"t": el.Integrals(lambda t, s: abs(t - s) < 1e-6, GRID / 3, (0, 1))}, "must be wider"),
     ],
 )
@@ -301,7 +301,7 @@ def test_bad_input_is_named(changes, message):
 def test_bad_observations_are_named():
     with pytest.raises(el.EstlibError, match=r"ends\[1\] must be after"):
         el.Averages([0, 1], [1, 1])
-    with pytest.raises(el.EstlibError, match=r"\(2,\), got \(1,\)"):
+    with pytest.raises(el.EstlibError, match=r"ends .* \(2,\), got \(\)"):
         el.Averages([0, 1], 2)
     with pytest.raises(el.EstlibError, match="interval must be"):
         el.Integrals(volterra, GRID, (1, 0))

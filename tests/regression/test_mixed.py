@@ -114,7 +114,7 @@ def test_many_readings_need_no_dense_covariance():
         ({"y": [1, np.inf]}, r"y\[1\] is inf"),
         ({"y": [np.nan, np.nan]}, "missing"),
         ({"uncertain": [1, 1, 1]}, r"uncertain must have shape \(2, any\)"),
-        ({"random": [0, np.nan]}, "random must be finite"),
+        ({"random": [0, np.inf]}, "random must be finite"),
         ({"random_cov": None}, "go together"),
         ({"random_cov": [[-1]]}, "random_cov must be positive semidefinite"),
         ({"noise": [[1, 2], [2, 1]]}, "noise must be positive semidefinite"),
