@@ -5,6 +5,7 @@ from datetime import date, timedelta
 from typing import Any
 
 import numpy as np
+from numpy.ma import MaskedArray
 from numpy.typing import ArrayLike, NDArray
 
 from estlib.core.errors import EstlibError
@@ -42,12 +43,12 @@ def require_fits(entries: float, what: str) -> None:
 
 
 def _is_masked(x: object) -> bool:
-    return any(map(_is_masked, x)) if isinstance(x, list | tuple) else np.ma.isMaskedArray(x)
+    return any(map(_is_masked, x)) if isinstance(x, (list, tuple)) else isinstance(x, MaskedArray)
 
 
 def _with_nan(value: Any) -> NDArray[Any]:
     """An array in which masked entries and ``pd.NA`` have become NaN."""
-    if np.ma.isMaskedArray(value):
+    if isinstance(value, MaskedArray):
         return np.where(np.ma.getmaskarray(value), np.nan, np.ma.getdata(value))
     array = np.asarray([*map(_with_nan, value)] if _is_masked(value) else value)
     if array.dtype == object and (pandas := sys.modules.get("pandas")):
