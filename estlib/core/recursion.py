@@ -1,6 +1,6 @@
 """The discrete Kalman recursion: prepares arrays for the compiled loop and reads its results."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -61,6 +61,13 @@ class Design(NamedTuple):
     predictor_gain: Array  # (N, n, m), for x[k+1]
 
 
+class Plan(NamedTuple):
+    """What the compiled loop is told about a model."""
+
+    exact: bool
+    shortcuts: tuple[Any, ...]  # its unrolled steps, or none
+
+
 class Recursion(NamedTuple):
     """Stacks that map each cause to ``(y[k], x[k+1])``; a stack of length 1 is constant."""
 
@@ -92,7 +99,7 @@ class Recursion(NamedTuple):
         require_fits(2 * steps * n * rows, f"the covariances of {steps:,} steps")
         present = np.ones((steps, rows - n), bool)
         y, u = np.zeros((0, *present.shape)), np.zeros((0, steps, self.known.shape[2]))
-        result, gains = self._pass(start, present, y, u, gains=True)
+        result, gains = self._pass(self._plan(steps, 0), start, present, y, u, gains=True)
         return Design(result.cov, result.predicted_cov, gains[:, n:], gains[:, :n])
 
     def run(
@@ -108,24 +115,36 @@ class Recursion(NamedTuple):
         covariances = (1 if shared else series) * (1 + smooth)
         require_fits(2 * N * n * (series + n * covariances), f"a track of {N:,} steps")
         if shared:
-            return self._pass(start, present[0], y, u, smooth, lax)[0]
+            return self._pass(self._plan(N, series), start, present[0], y, u, smooth, lax)[0]
 
         groups: dict[bytes, list[int]] = {}
         for s in range(series):
             groups.setdefault(present[s].tobytes(), []).append(s)
         shapes = [(N, n), (N, n, n), (N + 1, n), (N + 1, n, n), ()]
         result = Pass(*(np.empty((series, *shape)) for shape in shapes))
+        plan = self._plan(N * len(groups), series / len(groups))
         for group in groups.values():
             own_u = u if len(u) == 1 else u[group]
             part, _ = self._pass(
-                start, present[group[0]], y[group], own_u, smooth, lax, names=group
+                plan, start, present[group[0]], y[group], own_u, smooth, lax, names=group
             )
             for whole, piece in zip(result, part, strict=True):
                 whole[group] = piece
         return result
 
+    def _plan(self, steps: int, series: float) -> Plan:
+        """How to take this many steps of the covariance, each with this many series."""
+        from estlib.core import compiled
+
+        exact, rows = self.exact, sum(self.state.shape[1:])
+        worth_it = steps * (8 + series) >= LONG_RUN and rows * self.noise[0].size <= SMALL_STEP
+        if exact or self.unknown.size or not worth_it:
+            return Plan(exact, ())
+        return Plan(exact, compiled.shortcuts(*map(_nonzero, self[:3])))
+
     def _pass(
         self,
+        plan: Plan,
         start: Start,
         present: NDArray[np.bool_],
         y: Array,
@@ -137,9 +156,10 @@ class Recursion(NamedTuple):
     ) -> tuple[Pass, Array]:
         from estlib.core import compiled
 
-        (series, N, m), n, exact = y.shape, len(start.mean), self.exact
+        (series, N, m), n, exact = y.shape, len(start.mean), plan.exact
         if lax:  # such a reading has no gain, so nothing is lost by leaving it out
-            present = present & self._pass(start, present, y[:0], u, gains=True)[1].any(axis=1)
+            _, used = self._pass(plan, start, present, y[:0], u, gains=True)
+            present = present & used.any(axis=1)
         out = compiled.Output(
             value=np.empty((series, N, n)),
             cov=np.empty((N, n, n)),
@@ -155,11 +175,7 @@ class Recursion(NamedTuple):
         # One memory layout for every call, so that numba compiles once.
         state, noise, known, unknown, present, y, u = map(_read_only, (*self, present, y, u))
         model, L, V = (state, noise, known, unknown), start.root.copy(), start.diffuse.copy()
-        worth_it = N * (8 + series) >= LONG_RUN and (m + 2 * n) * noise[0].size <= SMALL_STEP
-        shortcuts: tuple[compiled.Unrolled, ...] = ()
-        if worth_it and not exact and not unknown.size:
-            shortcuts = compiled.shortcuts(*map(_nonzero, (state, noise, known)))
-        addresses = tuple(code.address for code in shortcuts) or (0, 0, 0, 0)
+        addresses = tuple(code.address for code in plan.shortcuts) or (0, 0, 0, 0)
         s, k, i, implied = compiled.forward(model, exact, L, V, present, y, u, out, addresses)
         if k >= 0:
             where = [names[s] if names else s, k, i] if names or series > 1 else [k, i]

@@ -24,8 +24,14 @@ def number(value: object, spec: str = ".4f") -> str:
 
 def quote(spec: str = ".4f", /, **values: object) -> None:
     """Make each value available to the prose as ``{glue:text}`name```. Names are book-wide."""
+    # This is the output of myst_nb.glue, whose import would add seconds to every notebook.
+    prefix = "application/papermill.record/"
     for name, value in values.items():
-        optional("myst_nb").glue(name, number(value, spec), display=False)
+        optional("IPython.display").display(
+            {f"{prefix}text/plain": repr(number(value, spec))},
+            raw=True,
+            metadata={"scrapbook": {"name": name, "mime_prefix": prefix}},
+        )
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]], spec: str = ".4f") -> None:
