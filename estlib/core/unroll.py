@@ -5,6 +5,7 @@ on symbols records its arithmetic alone, less every product with an entry that i
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import llvmlite.binding as llvm
@@ -25,8 +26,13 @@ def _signature(arrays: int) -> ir.FunctionType:
 class _Symbol:
     """A float that is not known yet. Arithmetic on it writes instructions."""
 
-    def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
-        self.builder, self.value = builder, value
+    def __init__(self, builder: ir.IRBuilder, source: ir.Value) -> None:
+        self.builder, self.source = builder, source
+
+    @cached_property
+    def value(self) -> ir.Value:
+        """An entry of an array is loaded when it is first needed, which spares registers."""
+        return self.source if self.source.type == _DOUBLE else self.builder.load(self.source)
 
     def _emit(self, operation: str, a: Any, b: Any) -> "_Symbol":
         result = getattr(self.builder, operation)(_value(a), _value(b), flags=["contract"])
@@ -74,7 +80,8 @@ class Unrolled(NamedTuple):
 def unroll(function: Callable[..., Any], *masks: NDArray[np.bool_]) -> Unrolled:
     """Compile ``function(*arrays)``, which may write to its arrays and may return a float.
 
-    Each mask has its array's shape, and is false where the array is zero or is not read.
+    The arrays must not overlap. Each mask has its array's shape, and is false where the array
+    is zero or is not read.
     """
     module = ir.Module()
     target = ir.Function(module, _signature(len(masks)), "unrolled")
@@ -84,13 +91,20 @@ def unroll(function: Callable[..., Any], *masks: NDArray[np.bool_]) -> Unrolled:
     for pointer, array, mask in zip(target.args, arrays, masks, strict=True):
         for i, read in enumerate(mask.flat):
             place = builder.gep(pointer, [ir.IntType(64)(i)])
-            array.flat[i] = given = _Symbol(builder, builder.load(place)) if read else np.float64(0)
+            array.flat[i] = given = _Symbol(builder, place) if read else np.float64(0)
             entries.append((array, i, place, given))
     result = function(*arrays)
-    for array, i, place, given in entries:
-        if array.flat[i] is not given:
-            builder.store(_value(array.flat[i]), place)
-    builder.ret(_value(0 if result is None else result))
+    returned = _value(0 if result is None else result)
+    changed = [
+        (_value(M.flat[i]), at, given) for M, i, at, given in entries if M.flat[i] is not given
+    ]
+    builder.ret(returned)
+    order = {id(step): k for k, step in enumerate(builder.block.instructions)}
+    for value, place, given in changed:
+        # Store as soon as the value is known and the one that it replaces has been read.
+        needed = place, value, getattr(given, "__dict__", {}).get("value")
+        builder.position_after(max(needed, key=lambda step: order.get(id(step), -1)))
+        builder.store(value, place)
 
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
