@@ -85,7 +85,8 @@ def regression_rows(rows: int) -> tuple[Array, Array]:
     return X, X @ np.arange(8) + rng.normal(size=rows)
 
 
-def recursive_regression() -> Case:
+def regression(method: str) -> Case:
+    """The peer's "filter" does the same work as estlib. Its usual call, "fit", smooths as well."""
     X, y = regression_rows(20_000)
 
     def ours() -> tuple[Any, ...]:
@@ -93,11 +94,15 @@ def recursive_regression() -> Case:
         return track.value[8:], track.cov[8:]
 
     def theirs() -> tuple[Any, ...]:
-        # The filter alone: fit() would smooth as well, which estlib does not do here.
-        r = RecursiveLS(y, X).filter(return_ssm=True)
+        r = getattr(RecursiveLS(y, X), method)().filter_results
         return r.filtered_state.T[8:], r.filtered_state_cov.T[8:] / r.scale
 
     return Case(ours, theirs)
+
+
+def writing_the_result() -> tuple[Array, Array]:
+    """No arithmetic: only fill arrays as large as the recursive regression returns."""
+    return np.ones((20_000, 8)), np.ones((20_000, 8, 8))
 
 
 def algorithm_1(gap: float) -> float:

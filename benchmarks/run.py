@@ -18,38 +18,45 @@ import numpy as np
 import estlib as el
 
 ROUNDS = 7
-FOUR = "Kalman filter, 4 states, 2 outputs, 100,000 steps"
 RACES: list[tuple[str, str, int | None, Callable[[], cases.Case]]] = [
-    (
-        f"{FOUR}, 10% of rows missing",
-        "statsmodels",
-        10,
-        partial(cases.one_series, 4, 2, 100_000, 0.1),
-    ),
-    ("The same, nothing missing", "statsmodels", 10, partial(cases.one_series, 4, 2, 100_000, 0)),
-    ("1,000 series of 200 steps", "simdkalman", 20, partial(cases.many_series, 0)),
-    ("Recursive regression, 20,000 rows, 8 columns", "statsmodels", 30, cases.recursive_regression),
-    ("Pankov and Miller's example, to a gap of 1e-9", "Algorithm 1, to 1e-3", 30, cases.minimax),
-    ("`blue`, 2,000 readings and targets", "scikit-learn", 1, cases.kriging),
-    (
-        "Kalman filter, 4 states, 100 steps, 10% missing",
-        "statsmodels",
-        None,
-        partial(cases.one_series, 4, 2, 100, 0.1),
-    ),
-    (
-        "1,000 series, each with its own 10% missing",
-        "simdkalman",
-        None,
-        partial(cases.many_series, 0.1),
-    ),
-    (
-        "40 states, 10 outputs, 5,000 steps, 10% missing",
-        "statsmodels",
-        None,
-        partial(cases.one_series, 40, 10, 5000, 0.1),
-    ),
-    ("The same, nothing missing", "statsmodels", None, partial(cases.one_series, 40, 10, 5000, 0)),
+    (work, peer, aim, partial(make, *arguments))
+    for work, peer, aim, make, *arguments in [
+        (
+            "Kalman filter, 4 states, 2 outputs, 100,000 steps, 10% of rows missing",
+            "statsmodels",
+            10,
+            cases.one_series,
+            4,
+            2,
+            100_000,
+            0.1,
+        ),
+        ("The same, nothing missing", "statsmodels", 10, cases.one_series, 4, 2, 100_000, 0),
+        ("1,000 series of 200 steps", "simdkalman", 20, cases.many_series, 0),
+        (
+            "Recursive regression, 20,000 rows",
+            "`RecursiveLS.filter`",
+            30,
+            cases.regression,
+            "filter",
+        ),
+        ("The same; the peer also smooths", "`RecursiveLS.fit`", None, cases.regression, "fit"),
+        ("Pankov and Miller's example, gap 1e-9", "Algorithm 1, gap 1e-3", 30, cases.minimax),
+        ("`blue`, 2,000 readings and targets", "scikit-learn", 1, cases.kriging),
+        ("1,000 series, each with its own 10% missing", "simdkalman", None, cases.many_series, 0.1),
+        ("4 states, only 100 steps", "statsmodels", None, cases.one_series, 4, 2, 100, 0.1),
+        (
+            "40 states, 10 outputs, 5,000 steps, 10% missing",
+            "statsmodels",
+            None,
+            cases.one_series,
+            40,
+            10,
+            5000,
+            0.1,
+        ),
+        ("The same, nothing missing", "statsmodels", None, cases.one_series, 40, 10, 5000, 0),
+    ]
 ]
 FIRST_CALLS = """
 import time, estlib as el
@@ -90,6 +97,14 @@ def races() -> None:
         own, other = seconds(case.ours, case.theirs)
         verdict = "" if aim is None else f"{aim}×" + ("" if other >= aim * own else ", **missed**")
         row(work, peer, f"{1e3 * own:,.1f}", f"{1e3 * other:,.1f}", f"{other / own:.1f}×", verdict)
+
+
+def ceiling() -> None:
+    own, other = seconds(cases.writing_the_result, cases.regression("filter").theirs)
+    print(
+        f"\nMerely filling arrays the size of the regression's result takes {1e3 * own:.1f} ms, "
+        f"which is {other / own:.0f}× `RecursiveLS.filter`."
+    )
 
 
 def held(*arrays: Any) -> int:
@@ -146,5 +161,6 @@ if __name__ == "__main__":
         ", ".join(f"{name} {version(name)}" for name in packages) + ".",
     )
     races()
+    ceiling()
     growth()
     first_calls()
