@@ -24,17 +24,12 @@ from numba import njit
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from estlib.core.linalg import EPS, Array
+from estlib.core.linalg import AGREEMENT, CANCELLED, EPS, Array
 from estlib.core.unroll import Unrolled, call, unroll
 
 Flags = NDArray[np.bool_]
 Model = tuple[Array, Array, Array, Array]  # the four stacks of a Recursion
 
-# Where zero matters (diffuse sources, noise-free readings), a sum is taken to be zero when it is
-# this small beside its own terms. The test does not depend on units.
-CANCELLED = 1e-11
-# A reading that the past fixes exactly may differ from its prediction by this fraction.
-AGREEMENT = 1e-8
 TINY = 1e-300  # keeps the reciprocal of a zero variance finite, and is lost beside any other
 LOG_2PI = float(np.log(2 * np.pi))
 

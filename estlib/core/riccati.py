@@ -1,8 +1,8 @@
-"""The Riccati equation ``R' = A R + R A' + Q - R S R``, solved through its Hamiltonian.
+"""The Riccati equation ``P' = A P + P A' + Q - P S P``, solved through its Hamiltonian.
 
 Over any interval the equation acts as one step of a discrete Kalman filter,
-``R -> noise + transition (R⁻¹ + information)⁻¹ transition'``. This module finds those steps, and
-the discrete recursion takes them. So ``R`` stays positive semidefinite and may start diffuse.
+``P -> noise + transition (P⁻¹ + information)⁻¹ transition'``. This module finds those steps, and
+the discrete recursion takes them. So ``P`` stays positive semidefinite and may start diffuse.
 """
 
 from collections.abc import Callable
@@ -43,12 +43,12 @@ class Terms(NamedTuple):
     S: Array
 
     def hamiltonian(self) -> Array:
-        """``M`` such that ``R = μ π⁻¹`` solves the equation when ``(π, μ)' = M (π, μ)``."""
+        """``M`` such that ``P = μ π⁻¹`` solves the equation when ``(π, μ)' = M (π, μ)``."""
         return blocks([[-self.A.mT, self.S], [self.Q, self.A]])
 
 
 class Gain(NamedTuple):
-    """A filter's gain ``offset + R @ slope``, as a function of its error covariance ``R``."""
+    """A filter's gain ``offset + P @ slope``, as a function of its error covariance ``P``."""
 
     offset: Array
     slope: Array
@@ -61,7 +61,7 @@ class Gain(NamedTuple):
 
 
 def kalman_gain(c: Coefficients, noise: Array) -> Gain:
-    """The gain of the Kalman-Bucy filter, ``(R C' + G noise H') (H noise H')⁻¹``."""
+    """The gain of the Kalman-Bucy filter, ``(P C' + G noise H') (H noise H')⁻¹``."""
     measurement = symmetric(c.H @ noise @ c.H.mT)
     if not is_definite(measurement).all():
         raise EstlibError(
@@ -143,7 +143,7 @@ class Riccati(NamedTuple):
         return whole
 
     def solve(self, start: Start, times: Array) -> Array:
-        """``R`` at each of a vector of times, in any order, from ``start`` at time 0."""
+        """``P`` at each of a vector of times, in any order, from ``start`` at time 0."""
         grid, asked = np.unique(np.append(0.0, times), return_inverse=True)
         with np.errstate(over="ignore", invalid="ignore"):
             steps, ends = self._steps(grid, MAX_GROWTH)

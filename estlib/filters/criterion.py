@@ -1,6 +1,6 @@
-"""The criterion ``∫ tr(weight R) dt`` of a Kalman-Bucy filter, and how it depends on the noise.
+"""The criterion ``∫ tr(weight P) dt`` of a Kalman-Bucy filter, and how it depends on the noise.
 
-On each panel of a mesh the Hamiltonian system gives ``R = μ π⁻¹`` at the Gauss nodes. The same
+On each panel of a mesh the Hamiltonian system gives ``P = μ π⁻¹`` at the Gauss nodes. The same
 ``π`` is the inverse transpose of the error's transition matrix, so the adjoint equation and the
 responses to other noises are quadratures. Only the passage from panel to panel is a loop.
 """
@@ -62,8 +62,8 @@ class Evaluation:
         starts = np.zeros_like(whole)
         for k, step in enumerate(self.steps[:-1]):
             starts[:, k + 1] = step @ (starts[:, k] + whole[:, k]) @ step.T
-        dR = self.transition @ (starts[:, :, None] + partial) @ transition_T
-        moved = dR @ C_T + changed(self.drive) @ H_T  # the gain's change, times V
+        dP = self.transition @ (starts[:, :, None] + partial) @ transition_T
+        moved = dP @ C_T + changed(self.drive) @ H_T  # the gain's change, times V
         cost = self.weights * self.adjoint @ moved @ inverse(self.measurement)
         return 2 * symmetric(cost.reshape(len(cost), -1) @ moved.reshape(len(cost), -1).T)
 
@@ -190,7 +190,7 @@ class Criterion:
             inside, across = panels.propagate(M, widths)
         covs, steps, learnt = _forward(Flow.of(across), self.cov0)
         self._require_finite(covs)
-        if (learnt > 1).any():  # R falls like 1 / t from a large value: grade the panel
+        if (learnt > 1).any():  # P falls like 1 / t from a large value: grade the panel
             k, j = _each(np.ceil(np.log2(np.maximum(learnt, 1))))
             self._add(edges[k] + widths[k] / 2.0**j)
             return None
@@ -198,7 +198,7 @@ class Criterion:
         path = inside[..., :n] + inside[..., n:] @ covs[:-1, None]
         pi, mu = path[..., :n, :], path[..., n:, :]
         back = panels.near_identity_inverse(pi / 2) / 2  # the eigenvalues lie between 0.6 and 3.3
-        R = symmetric(mu @ back)
+        P = symmetric(mu @ back)
         partial, whole = _integrals(back @ self.weight_at_nodes @ back.mT, widths)
         adjoints = np.zeros_like(covs)
         for i in reversed(range(len(widths))):
@@ -214,9 +214,9 @@ class Criterion:
                 return None
             weights[middle] *= 1 + left_out / widths[middle]
         adjoint = pi @ (adjoints[:-1, None] - partial) @ pi.mT
-        drive = c.G - (gain.offset + R @ gain.slope) @ c.H
+        drive = c.G - (gain.offset + P @ gain.slope) @ c.H
         density = weights * drive.mT @ adjoint @ drive
-        value = float((weights * self.weight_at_nodes * R).sum())
+        value = float((weights * self.weight_at_nodes * P).sum())
         return Evaluation(
             value=value,
             gradient=symmetric(density.sum(axis=(0, 1))),
@@ -234,23 +234,23 @@ class Criterion:
 
 
 def _forward(flow: Flow, cov0: Array) -> tuple[Array, Array, Array]:
-    """``R`` at the edges, the error's transitions, and each panel's signal-to-noise ratio."""
+    """``P`` at the edges, the error's transitions, and each panel's signal-to-noise ratio."""
     from scipy.linalg.lapack import dposv
 
     identity, sensors = np.eye(len(cov0)), root(flow.information).mT
     covs = np.tile(cov0, (len(sensors) + 1, 1, 1))
     steps, ratios = np.empty_like(sensors), np.empty(len(sensors))
     for k, (A, Q, C) in enumerate(zip(flow.transition, flow.noise, sensors, strict=True)):
-        R = covs[k]
-        seen = C.dot(R)  # on small matrices, dot and dposv cost a fraction of @ and solve
+        P = covs[k]
+        seen = C.dot(P)  # on small matrices, dot and dposv cost a fraction of @ and solve
         ratio = seen.dot(C.T)
         ratios[k] = sum(ratio.diagonal().tolist())
         if not ratios[k] < 1e12:  # rounding would swamp the rest; this panel will be split
-            steps[k], covs[k + 1] = 0, Q if np.isfinite(R).all() else R
+            steps[k], covs[k + 1] = 0, Q if np.isfinite(P).all() else P
             continue
         K = A.dot(dposv(identity + ratio, seen)[1].T)
         steps[k] = step = A - K.dot(C)
-        covs[k + 1] = step.dot(R).dot(step.T) + K.dot(K.T) + Q
+        covs[k + 1] = step.dot(P).dot(step.T) + K.dot(K.T) + Q
     return symmetric(covs), steps, ratios
 
 
