@@ -100,11 +100,6 @@ def regression(method: str) -> Case:
     return Case(ours, theirs)
 
 
-def writing_the_result() -> tuple[Array, Array]:
-    """No arithmetic: only fill arrays as large as the recursive regression returns."""
-    return np.ones((20_000, 8)), np.ones((20_000, 8, 8))
-
-
 def algorithm_1(gap: float) -> float:
     """Pankov and Miller's algorithm as printed, with every equation given to ``solve_ivp``."""
     A, _, C, _, _, _, G, H = (M[0] for M in pm.SYSTEM.coefficients([0]))

@@ -99,14 +99,6 @@ def races() -> None:
         row(work, peer, f"{1e3 * own:,.1f}", f"{1e3 * other:,.1f}", f"{other / own:.1f}×", verdict)
 
 
-def ceiling() -> None:
-    own, other = seconds(cases.writing_the_result, cases.regression("filter").theirs)
-    print(
-        f"\nMerely filling arrays the size of the regression's result takes {1e3 * own:.1f} ms, "
-        f"which is {other / own:.0f}× `RecursiveLS.filter`."
-    )
-
-
 def held(*arrays: Any) -> int:
     """The bytes that some arrays hold, counting shared memory once."""
     owners = {id(owner): owner for a in arrays for owner in [a if a.base is None else a.base]}
@@ -161,6 +153,5 @@ if __name__ == "__main__":
         ", ".join(f"{name} {version(name)}" for name in packages) + ".",
     )
     races()
-    ceiling()
     growth()
     first_calls()
