@@ -1,5 +1,6 @@
 """Turn what users pass into float64 arrays, or say what is wrong with it."""
 
+import cmath
 import sys
 from datetime import date, timedelta
 from typing import Any
@@ -56,10 +57,21 @@ def _with_nan(value: Any) -> NDArray[Any]:
     return array
 
 
+def surely_finite(array: Array) -> bool:
+    """A quick test for no NaN and no infinity. Entries beyond 1e150 or so fail it too."""
+    return cmath.isfinite(np.vdot(array, array))
+
+
 def as_array(
-    value: ArrayLike, name: str, *, missing: bool = False, real: bool = True, finite: bool = True
+    value: ArrayLike,
+    name: str,
+    *,
+    missing: bool = False,
+    real: bool = True,
+    finite: bool = True,
+    copy: bool = True,
 ) -> Array:
-    """A read-only float64 copy. The flags admit NaN, complex numbers and ``+inf``."""
+    """A read-only float64 copy. The flags admit NaN, complex numbers, ``+inf`` and a view."""
     try:
         raw = _with_nan(value)
         first = raw.flat[0] if raw.size else None
@@ -71,16 +83,19 @@ def as_array(
         if raw.dtype.kind not in "biufO" + "c" * (not real):
             raise TypeError(f"got {'text' if raw.dtype.kind in 'US' else raw.dtype}")
         require_fits(raw.size, "a copy")
-        array = np.array(raw, dtype=complex if raw.dtype.kind == "c" else float, order="C")
+        kind = complex if raw.dtype.kind == "c" else float
+        array = np.array(raw.view(), dtype=kind, order="C", copy=copy or None)
     except (TypeError, ValueError) as error:
         raise EstlibError(f"{name} must be an array of {'real ' * real}numbers: {error}") from None
+    array.flags.writeable = False
+    if surely_finite(array):
+        return array
     bad = np.isinf(array) if missing else ~np.isfinite(array)
     if (bad := bad if finite else bad & (array != np.inf)).any():
         hint = "; mark a missing value with NaN" if missing else ""
         raise EstlibError(
             f"{name} must be finite, but {name}{position(bad)} is {array[bad][0]}{hint}"
         )
-    array.flags.writeable = False
     return array
 
 

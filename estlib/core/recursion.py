@@ -16,6 +16,7 @@ from estlib.core.checks import (
 from estlib.core.coefficients import Coefficients
 from estlib.core.errors import EstlibError
 from estlib.core.linalg import Array, blocks, factor, is_definite, outer
+from estlib.core.memory import read_only
 
 # Unrolling the loops takes a moment, so it is kept for long runs of small models.
 LONG_RUN = 200_000  # steps times (8 + series): a covariance step costs as much as 8 of the means
@@ -173,7 +174,7 @@ class Recursion(NamedTuple):
         )
         out.predicted[:, 0] = start.mean
         # One memory layout for every call, so that numba compiles once.
-        state, noise, known, unknown, present, y, u = map(_read_only, (*self, present, y, u))
+        state, noise, known, unknown, present, y, u = map(read_only, (*self, present, y, u))
         model, L, V = (state, noise, known, unknown), start.root.copy(), start.diffuse.copy()
         addresses = tuple(code.address for code in plan.shortcuts) or (0, 0, 0, 0)
         s, k, i, implied = compiled.forward(model, exact, L, V, present, y, u, out, addresses)
@@ -196,12 +197,6 @@ class Recursion(NamedTuple):
 
 def _nonzero(stack: Array) -> tuple[tuple[bool, ...], ...]:
     return tuple(map(tuple, np.atleast_2d(stack.any(axis=0))))
-
-
-def _read_only(array: NDArray) -> NDArray:
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view
 
 
 def _hide(value: Array, cov: Array, unseen: NDArray[np.bool_]) -> None:

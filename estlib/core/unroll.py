@@ -16,7 +16,7 @@ from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-_DOUBLE = ir.DoubleType()
+_DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(32)
 
 
 def _signature(arrays: int) -> ir.FunctionType:
@@ -24,7 +24,7 @@ def _signature(arrays: int) -> ir.FunctionType:
 
 
 class _Symbol:
-    """A float that is not known yet. Arithmetic on it writes instructions."""
+    """A float, or a row of floats, that is not known yet. Arithmetic on it writes instructions."""
 
     def __init__(self, builder: ir.IRBuilder, source: ir.Value) -> None:
         self.builder, self.source = builder, source
@@ -32,11 +32,20 @@ class _Symbol:
     @cached_property
     def value(self) -> ir.Value:
         """An entry of an array is loaded when it is first needed, which spares registers."""
-        return self.source if self.source.type == _DOUBLE else self.builder.load(self.source)
+        source = self.source
+        return self.builder.load(source, align=8) if source.type.is_pointer else source
 
     def _emit(self, operation: str, a: Any, b: Any) -> "_Symbol":
-        result = getattr(self.builder, operation)(_value(a), _value(b), flags=["contract"])
-        return _Symbol(self.builder, result)
+        a, b = _value(a), _value(b)
+        a, b = self._repeat(a, b.type), self._repeat(b, a.type)
+        return _Symbol(self.builder, getattr(self.builder, operation)(a, b, flags=["contract"]))
+
+    def _repeat(self, x: ir.Value, kind: ir.Type) -> ir.Value:
+        """A float that meets a row stands for a row of copies."""
+        if kind in (x.type, _DOUBLE):
+            return x
+        first = self.builder.insert_element(kind(None), x, _INDEX(0))
+        return self.builder.shuffle_vector(first, first, ir.VectorType(_INDEX, kind.count)(None))
 
     def __add__(self, other: Any) -> "_Symbol":
         return self if other == 0 else self._emit("fadd", self, other)
@@ -62,6 +71,11 @@ class _Symbol:
         root = self.builder.module.declare_intrinsic("llvm.sqrt", [_DOUBLE])
         return _Symbol(self.builder, self.builder.call(root, [self.value]))
 
+    def tolist(self) -> list["_Symbol"]:
+        """The entries of a row."""
+        places = map(_INDEX, range(self.value.type.count))
+        return [_Symbol(self.builder, self.builder.extract_element(self.value, i)) for i in places]
+
     def __bool__(self) -> bool:
         raise TypeError("an unrolled function cannot branch on its data")
 
@@ -77,7 +91,14 @@ class Unrolled(NamedTuple):
     engine: Any
 
 
-def unroll(function: Callable[..., Any], *masks: NDArray[np.bool_]) -> Unrolled:
+class Rows(NamedTuple):
+    """In place of a mask: a matrix whose rows are handled whole, by vector instructions."""
+
+    length: int
+    width: int
+
+
+def unroll(function: Callable[..., Any], *masks: NDArray[np.bool_] | Rows) -> Unrolled:
     """Compile ``function(*arrays)``, which may write to its arrays and may return a float.
 
     The arrays must not overlap. Each mask has its array's shape, and is false where the array
@@ -86,11 +107,15 @@ def unroll(function: Callable[..., Any], *masks: NDArray[np.bool_]) -> Unrolled:
     module = ir.Module()
     target = ir.Function(module, _signature(len(masks)), "unrolled")
     builder = ir.IRBuilder(target.append_basic_block())
-    arrays = [np.empty(mask.shape, object) for mask in masks]
-    entries = []
-    for pointer, array, mask in zip(target.args, arrays, masks, strict=True):
+    arrays, entries = [], []
+    for pointer, mask in zip(target.args, masks, strict=True):
+        kind, width = _DOUBLE, 1
+        if isinstance(mask, Rows):
+            kind, width = ir.VectorType(_DOUBLE, mask.width), mask.width
+            mask = np.ones(mask.length, bool)
+        arrays.append(array := np.empty(mask.shape, object))
         for i, read in enumerate(mask.flat):
-            place = builder.gep(pointer, [ir.IntType(64)(i)])
+            place = builder.bitcast(builder.gep(pointer, [_INDEX(i * width)]), kind.as_pointer())
             array.flat[i] = given = _Symbol(builder, place) if read else np.float64(0)
             entries.append((array, i, place, given))
     result = function(*arrays)
@@ -104,7 +129,7 @@ def unroll(function: Callable[..., Any], *masks: NDArray[np.bool_]) -> Unrolled:
         # Store as soon as the value is known and the one that it replaces has been read.
         needed = place, value, getattr(given, "__dict__", {}).get("value")
         builder.position_after(max(needed, key=lambda step: order.get(id(step), -1)))
-        builder.store(value, place)
+        builder.store(value, place, align=8)
 
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()

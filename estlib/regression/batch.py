@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import qr
 
-from estlib.core.checks import as_array, pandas_index, require_fits
+from estlib.core.checks import as_array, pandas_index, require_fits, surely_finite
 from estlib.core.errors import ConvergenceWarning, EstlibError, EstlibWarning
 from estlib.core.linalg import AGREEMENT, EPS, Array
 from estlib.core.results import Estimate
@@ -19,9 +19,10 @@ from estlib.regression.whitening import Whitener, as_noise
 MAX_REFINEMENTS = 8
 
 
-def as_regression(X: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
+def as_regression(X: ArrayLike, y: ArrayLike, copy: bool = True) -> tuple[Array, Array]:
     """``X`` (N, p) and ``y`` (N,). A row with anything missing has NaN in ``y`` and 0 in ``X``."""
-    M, v = as_array(X, "X", missing=True, real=False), as_array(y, "y", missing=True, real=False)
+    M = as_array(X, "X", missing=True, real=False, copy=copy)
+    v = as_array(y, "y", missing=True, real=False, copy=copy)
     shapes = f"got {M.shape} and {v.shape}"
     if M.ndim < 2:
         M = M.reshape((1, -1) if v.size == 1 else (-1, 1))
@@ -30,7 +31,7 @@ def as_regression(X: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
     pandas_index(X=X, y=y)
     require_fits(M.shape[1] ** 2, f"the covariance of {M.shape[1]:,} parameters")
     v = v.ravel()
-    if np.isnan(M).any() or np.isnan(v).any():
+    if not (surely_finite(M) and surely_finite(v)):
         missing = np.isnan(M).any(axis=1) | np.isnan(v)
         return np.where(missing[:, None], 0, M), np.where(missing, np.nan, v)
     return M, v

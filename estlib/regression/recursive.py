@@ -9,10 +9,15 @@ from numpy.typing import ArrayLike, DTypeLike
 from estlib.core.checks import as_array, as_count, pandas_index, require_fits
 from estlib.core.errors import EstlibError, EstlibWarning
 from estlib.core.linalg import AGREEMENT, CANCELLED, Array, diagonal, product
+from estlib.core.memory import empty, read_only
 from estlib.core.results import Estimate, Track
 from estlib.regression.batch import as_regression
 from estlib.regression.unbiased import independent_columns, lengths
 from estlib.regression.whitening import Whitener, as_noise
+
+# Compiling Kalman's update for one size takes a moment, so it is kept for long runs.
+LONG_RUN = 10_000
+MAX_UNROLLED = 32
 
 
 def recursive_gauss_markov(X: ArrayLike, y: ArrayLike, noise: ArrayLike) -> Track:
@@ -36,7 +41,7 @@ def recursive_gauss_markov(X: ArrayLike, y: ArrayLike, noise: ArrayLike) -> Trac
            [0.5, 2.5]])
     """
     index = pandas_index(X=X, y=y)
-    X, y = as_regression(X, y)
+    X, y = as_regression(X, y, copy=False)
     N, p = X.shape
     require_fits(X.size * (p + 1), f"a track of {N:,} rows and {p:,} parameters")
     stream = RecursiveGaussMarkov(p)
@@ -120,51 +125,69 @@ class RecursiveGaussMarkov:
 
     def _absorb(self, X: Array, y: Array, noise: ArrayLike, keep: int) -> tuple[Array, Array]:
         """The results after every row, or if ``keep`` is 1 the last, behind one that is NaN."""
-        from estlib.core.givens import rotate, shortcut
-
-        rows, noise = _innovations(np.column_stack([X, y]), as_noise(noise, len(y), "noise"))
-        p, kind = X.shape[1], np.result_type(rows, self._free)
+        p, given, noise = X.shape[1], y, as_noise(noise, len(y), "noise")
+        if noise.ndim == 2:
+            X, y, noise = _innovations(np.column_stack([X, y]), noise)
+        noise, kind = read_only(noise), np.result_type(X, y, self._free)
         (T, r, energy), free, start = self._state, self._free.astype(kind), 0
         state = T.astype(kind), r.copy(), energy.copy()
-        h, P = np.empty((keep + 1, p), kind), np.empty((keep + 1, p, p), kind)
+        h, P = empty((keep + 1, p), kind), empty((keep + 1, p, p), kind)
         h[0], P[0] = np.nan, np.where(np.eye(p), np.inf, np.nan)
         while True:  # as far as the next reading without noise that tells something new
             q, variances = len(state[0]), noise[start:]
-            part = (
-                np.array(rows, kind, order="C", copy=None) if q == p else _times(rows[start:], free)
-            )
-            exact = np.flatnonzero((variances == 0) & ~np.isnan(y[start:]))
-            stop = exact[part[exact, :q].any(axis=1)].min(initial=len(part))
-            known = exact[exact < stop]
-            terms = abs(rows[start + known]) @ abs(free[:, q])
-            if (bad := start + known[abs(part[known, q]) > AGREEMENT * terms]).size:
-                raise EstlibError(
-                    f"readings without noise must agree, but y[{bad[0]}] = {y[bad[0]]:.10g} "
-                    "contradicts those before it"
-                )
-            part[known, q] = np.nan
+            Z, z = (X, y) if q == p else _split(_times(np.column_stack([X, y])[start:], free))
+            stop = len(z)
+            if (exact := np.flatnonzero(variances == 0)).size:
+                exact = exact[~np.isnan(z[exact])]
+                stop = exact[Z[exact].any(axis=1)].min(initial=stop)
+                known = exact[exact < stop]
+                terms = abs(np.column_stack([X[start + known], y[start + known]])) @ abs(free[:, q])
+                if (bad := start + known[abs(z[known]) > AGREEMENT * terms]).size:
+                    raise EstlibError(
+                        f"readings without noise must agree, but y[{bad[0]}] = "
+                        f"{given[bad[0]]:.10g} contradicts those before it"
+                    )
+                z = z.copy()
+                z[known] = np.nan
             out = slice(1 + start, 1 + start + stop) if keep > 1 else slice(1, 1 + min(stop, 1))
             g, G = (h[out], P[out]) if q == p else (h[out, :q].copy(), P[out, :q, :q].copy())
-            long = len(g) >= 10_000 and 0 < q <= 12 and kind.kind == "f"
-            rotate(state, part[:stop], variances, g, G, shortcut(q).address if long else 0)
+            _rotate(state, Z[:stop], z[:stop], variances, g, G)
             if q < p:
                 N, fixed = free[:p, :q], np.reshape(~np.isnan(g).any(axis=1), (-1, 1, 1))
                 h[out] = np.where(fixed[:, 0], g @ N.T - free[:p, q], np.nan)
                 P[out] = np.where(fixed, N @ np.where(fixed, G, 0) @ N.conj().T, P[0])
-            if stop == len(part):
+            if stop == len(z):
                 break
+            part = np.column_stack([Z, z]).astype(kind)
             later = stop + 1 + np.flatnonzero(variances[stop + 1 :] > 0)
             state, change = _substitute(
                 state, part[stop], part[later] / variances[later, None] ** 0.5
             )
             free, start = _times(free, change), start + stop
         self._state, self._free = state, free
-        self._dropped += int(np.isnan(y).sum())
+        self._dropped += int(np.count_nonzero(np.isnan(y)))
         return h, P
 
 
 def _empty(size: int, kind: DTypeLike) -> tuple[Array, Array, Array]:
     return np.eye(size, size + 1, dtype=kind), np.full(size, np.inf), np.zeros(size + 1)
+
+
+def _split(rows: Array) -> tuple[Array, Array]:
+    return rows[:, :-1], rows[:, -1]
+
+
+def _rotate(
+    state: tuple[Array, Array, Array], X: Array, y: Array, noise: Array, h: Array, P: Array
+) -> None:
+    """Absorb the rows, writing ``h`` and ``P`` after each of the last ``len(h)``."""
+    from estlib.core.givens import rotate
+    from estlib.core.rank_one import shortcuts
+
+    p, kind = X.shape[1], h.dtype
+    long = len(h) >= LONG_RUN and 0 < p <= MAX_UNROLLED and kind.kind == "f"
+    codes = tuple(code.address for code in shortcuts(p)) if long else (0, 0)
+    rotate(state, (read_only(X, kind), read_only(y, kind), read_only(noise)), h, P, codes)
 
 
 def _times(A: Array, B: Array) -> Array:
@@ -178,15 +201,14 @@ def _substitute(
     state: tuple[Array, Array, Array], row: Array, later: Array
 ) -> tuple[tuple[Array, Array, Array], Array]:
     """Solve an exact ``row`` for one coordinate: the state without it, and the change of basis."""
-    from estlib.core.givens import rotate
-
     (T, r, energy), q = state, len(row) - 1
     j = np.argmax(abs(row[:q]) / lengths(np.vstack([energy**0.5, later])[:, :q]))
     change = np.eye(q + 1, dtype=row.dtype)
     change[j] = -row / row[j]
     change, new = np.delete(change, j, axis=1), _empty(q - 1, row.dtype)
     none = np.empty((0, 0, 0), row.dtype)
-    rotate(new, _times(T / np.sqrt(r)[:, None], change), np.ones(q), none.sum(axis=0), none, 0)
+    X, y = _split(_times(T / np.sqrt(r)[:, None], change))
+    _rotate(new, X, y, np.ones(q), none.sum(axis=0), none)
     new[2][:] = *(energy @ abs(change[:, :-1]) ** 2), energy[q]
     return new, change
 
@@ -195,11 +217,11 @@ def _no_gain() -> NoReturn:
     raise EstlibError("a stream keeps no past observations, so it has no gain: use gauss_markov")
 
 
-def _innovations(rows: Array, noise: Array) -> tuple[Array, Array]:
+def _innovations(rows: Array, noise: Array) -> tuple[Array, Array, Array]:
     """Take from each row what the *earlier* ones say of its noise; return the variances too."""
     present = ~np.isnan(rows[:, -1])
-    if noise.ndim == 1 or not present.any():
-        return rows, noise.copy() if noise.ndim == 1 else np.ones(len(rows))
+    if not present.any():
+        return *_split(rows), np.ones(len(rows))
     whiten = Whitener(noise, present, "noise")
     F, size = whiten.loadings(), np.sqrt(diagonal(whiten.cov).real)
     rows, std, r = rows.astype(np.result_type(rows, F)), np.zeros(len(rows)), 0
@@ -212,4 +234,4 @@ def _innovations(rows: Array, noise: Array) -> tuple[Array, Array]:
         rows[n] = _times(np.append(-shares, 1)[None], np.vstack([white[:r], rows[n]]))[0]
         if (length := np.linalg.norm(f)) > AGREEMENT * size[n]:
             sources[r], white[r], std[n], r = f / length, rows[n] / length, length, r + 1
-    return rows, std**2
+    return *_split(rows), std**2
