@@ -92,11 +92,13 @@ def exponential(M: Array, widths: Array) -> Array:
 
     Each entry is accurate relative to its own size, however small the width.
     """
-    longest = widths.max(initial=0) or 1.0
-    terms = [np.eye(len(M))]
-    for k in range(1, len(M) + 18):
-        terms.append(terms[-1] @ M * (longest / k))
-    return np.tensordot(np.vander(widths / longest, len(terms), increasing=True), terms, axes=1)
+    longest, count = widths.max(initial=0) or 1.0, len(M) + 18
+    powers, M = np.eye(len(M))[None], M * longest
+    while len(powers) < count:
+        powers, M = np.concatenate([powers, powers[: count - len(powers)] @ M]), M.dot(M)
+    factors = np.vander(widths / longest, count, increasing=True)
+    factors[:, 1:] *= np.cumprod(1 / np.arange(1, count))
+    return (factors @ powers.reshape(count, -1)).reshape(-1, *M.shape)
 
 
 def near_identity_inverse(X: Array) -> Array:

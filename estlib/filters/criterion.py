@@ -22,8 +22,9 @@ from estlib.core.coefficients import (
 from estlib.core.errors import EstlibError
 from estlib.core.linalg import Array, diagonal, inverse, outer, root, symmetric
 from estlib.core.recursion import Start
-from estlib.core.riccati import Flow, Riccati, Terms, kalman_gain
+from estlib.core.riccati import Flow, Terms, kalman_gain
 from estlib.core.systems import ContinuousSystem, System
+from estlib.filters.linear import riccati_of
 
 MAX_SETTLING = 8000  # panels spent waiting for a steady state, if the whole horizon is out of reach
 
@@ -52,20 +53,24 @@ class Evaluation:
         """Minus the second derivatives of ``value`` along a stack of changes of the noise."""
         require_fits(4 * len(changes) * self.drive.size, "the criterion's second derivatives")
 
-        def changed(M: Array) -> Array:  # M times each change, as a few large products
-            return (M.reshape(-1, M.shape[-1]) @ changes).reshape(-1, *M.shape)
+        # At each node the matrices of all the changes stand side by side, so products are few.
+        count, n = len(changes), self.steps.shape[-1]
+        side_by_side = np.concatenate(changes, axis=1)
 
-        # Products of small matrices are several times quicker if no factor is a transposed view.
-        factors = self.source, self.transition, self.c.C, self.c.H
-        source_T, transition_T, C_T, H_T = (np.ascontiguousarray(M.mT) for M in factors)
-        partial, whole = _integrals(changed(self.source) @ source_T, np.diff(self.edges))
+        def times(blocks: Array, M: Array) -> Array:  # each block times M'
+            stacked = blocks.reshape(*blocks.shape[:2], -1, M.shape[-1])
+            return (stacked @ np.ascontiguousarray(M.mT)).reshape(*blocks.shape[:-1], -1)
+
+        added = times(self.source @ side_by_side, self.source)
+        partial, whole = _integrals(added, np.diff(self.edges))
         starts = np.zeros_like(whole)
-        for k, step in enumerate(self.steps[:-1]):
-            starts[:, k + 1] = step @ (starts[:, k] + whole[:, k]) @ step.T
-        dP = self.transition @ (starts[:, :, None] + partial) @ transition_T
-        moved = dP @ C_T + changed(self.drive) @ H_T  # the gain's change, times V
-        cost = self.weights * self.adjoint @ moved @ inverse(self.measurement)
-        return 2 * symmetric(cost.reshape(len(cost), -1) @ moved.reshape(len(cost), -1).T)
+        for step, start, gained, end in zip(self.steps, starts, whole, starts[1:], strict=False):
+            step.dot(start + gained).reshape(-1, n).dot(step.T, out=end.reshape(-1, n))
+        dP = times(self.transition @ (starts[:, None] + partial), self.c.C @ self.transition)
+        moved = dP + times(self.drive @ side_by_side, self.c.H)  # the gain's change, times V
+        cost = times(self.weights * self.adjoint @ moved, inverse(self.measurement))
+        cost, moved = (M.reshape(-1, count, self.c.H.shape[-2]) for M in (cost, moved))
+        return 2 * symmetric(np.tensordot(cost, moved, axes=((0, 2), (0, 2))))
 
     def variances(self, direction: Array, cov0: Array, times: Array) -> tuple[Array, Array]:
         """``g`` and ``c`` such that the variance along ``direction`` is ``tr(g W) + c``.
@@ -125,21 +130,17 @@ class Criterion:
         return result
 
     def _first_mesh(self, noise: Coefficient) -> None:
-        def terms(t: Array) -> Terms:
-            c, W = self.system.coefficients(t), evaluate(noise, t, "noise")
-            return kalman_gain(c, W).terms(c, W)
-
         def weight(t: Array) -> Terms:  # an equation whose solution is the weight's integral
             W = evaluate(self.weight, t, "weight")
             return Terms(0 * W, W, 0 * W)
 
-        edges, breaks = self.times, self.system.breaks
-        if self.system.time_varying or callable(noise) or callable(self.weight):
+        edges, riccati = self.times, riccati_of(self.system, noise)
+        if riccati.time_varying or callable(self.weight):
             # A constant weight or system would pass this test of smoothness on any mesh.
-            for part in (terms, weight):
-                edges = Riccati(part, True, breaks).mesh(edges)[0]
+            for part in (riccati.terms, weight):
+                edges = riccati._replace(terms=part).mesh(edges)[0]
         elif self.shortcut:
-            rate = panels.rate(terms(edges[:1]).hamiltonian()[0])
+            rate = panels.rate(riccati.terms(edges[:1]).hamiltonian()[0])
             end = 32 / rate if rate * edges[-1] > 32 else edges[-1]
             edges = np.linspace(0, end, 2 + int(1.1 * rate * end / panels.REACH))
         self._add(edges)
@@ -238,20 +239,19 @@ def _forward(flow: Flow, cov0: Array) -> tuple[Array, Array, Array]:
     from scipy.linalg.lapack import dposv
 
     identity, sensors = np.eye(len(cov0)), root(flow.information).mT
-    covs = np.tile(cov0, (len(sensors) + 1, 1, 1))
-    steps, ratios = np.empty_like(sensors), np.empty(len(sensors))
-    for k, (A, Q, C) in enumerate(zip(flow.transition, flow.noise, sensors, strict=True)):
-        P = covs[k]
-        seen = C.dot(P)  # on small matrices, dot and dposv cost a fraction of @ and solve
-        ratio = seen.dot(C.T)
-        ratios[k] = sum(ratio.diagonal().tolist())
-        if not ratios[k] < 1e12:  # rounding would swamp the rest; this panel will be split
-            steps[k], covs[k + 1] = 0, Q if np.isfinite(P).all() else P
-            continue
-        K = A.dot(dposv(identity + ratio, seen)[1].T)
-        steps[k] = step = A - K.dot(C)
-        covs[k + 1] = step.dot(P).dot(step.T) + K.dot(K.T) + Q
-    return symmetric(covs), steps, ratios
+    P, covs, steps, ratios = cov0, [cov0], [], []
+    for A, Q, J, C in zip(*flow, sensors, strict=True):
+        ratios.append(ratio := np.vdot(J, P))
+        if ratio < 1e12:
+            seen = C.dot(P)  # on small matrices, dot and dposv cost a fraction of @ and solve
+            K = A.dot(dposv(identity + seen.dot(C.T), seen)[1].T)
+            step = A - K.dot(C)
+            P = step.dot(P).dot(step.T) + K.dot(K.T) + Q
+        else:  # rounding would swamp the rest; this panel will be split
+            step, P = 0 * A, Q if np.isfinite(P).all() else P
+        covs.append(P)
+        steps.append(step)
+    return symmetric(np.array(covs)), np.array(steps), np.array(ratios)
 
 
 def _integrals(values: Array, widths: Array) -> tuple[Array, Array]:

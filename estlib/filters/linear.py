@@ -1,5 +1,6 @@
 """What every filter shares: its covariance before any data, and a run over data."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -23,6 +24,20 @@ from estlib.core.results import Track
 from estlib.core.riccati import Gain, Riccati, Terms, kalman_gain
 from estlib.core.simulation import as_input, steps_of
 from estlib.core.systems import ContinuousSystem, System, as_system
+
+
+def riccati_of(
+    system: ContinuousSystem,
+    noise: Coefficient,
+    gain: Callable[[Coefficients, Array], Gain] = kalman_gain,
+) -> Riccati:
+    """The equation of the error covariance of a filter with this ``gain``."""
+
+    def terms(times: Array) -> Terms:
+        c, W = system.coefficients(times), evaluate(noise, times, "noise")
+        return gain(c, W).terms(c, W)
+
+    return Riccati(terms, system.time_varying or callable(noise), system.breaks)
 
 
 class LinearFilter(Frozen):
@@ -100,12 +115,7 @@ class LinearFilter(Frozen):
     def _riccati(self) -> Riccati:
         """The equation of the error covariance in continuous time."""
         assert isinstance(self.system, ContinuousSystem)
-
-        def terms(times: Array) -> Terms:
-            c, noise = self.system.coefficients(times), evaluate(self.noise, times, "noise")
-            return self._gain(c, noise).terms(c, noise)
-
-        return Riccati(terms, self.system.time_varying or callable(self.noise), self.system.breaks)
+        return riccati_of(self.system, self.noise, self._gain)
 
     def _recursion(self, times: Array) -> Recursion:
         c, noise = steps_of(self.system, self.noise, times)

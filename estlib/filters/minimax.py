@@ -109,7 +109,8 @@ class MinimaxFilter(LinearFilter):
     ) -> None:
         system = as_system(system)
         tol = as_number(tol, "tol", positive=True)
-        criterion = criterion_of(system, Start.of(mean0, cov0, system.states), weight, horizon)
+        start = Start.of(mean0, cov0, system.states)
+        criterion = criterion_of(system, start, weight, horizon)
         members = as_noise_set(noise_set, system)
         best, steps = _solve(criterion, members, _first_member(members, system.noises), tol)
         if best.gap > tol * best.value:
@@ -119,7 +120,7 @@ class MinimaxFilter(LinearFilter):
                 ConvergenceWarning,
                 stacklevel=2,
             )
-        super().__init__(system, best.point, cov0=cov0, mean0=mean0)
+        self._set(system=system, noise=system.noise_matrix(best.point), _start=start)
         record = np.array([(step.value, step.gap) for step in steps])
         record.flags.writeable = False
         self._set(criterion=best.value, gap=best.gap, history=History(*record.T))
