@@ -69,8 +69,8 @@ class Evaluation:
         dP = times(self.transition @ (starts[:, None] + partial), self.c.C @ self.transition)
         moved = dP + times(self.drive @ side_by_side, self.c.H)  # the gain's change, times V
         cost = times(self.weights * self.adjoint @ moved, inverse(self.measurement))
-        cost, moved = (M.reshape(-1, count, self.c.H.shape[-2]) for M in (cost, moved))
-        return 2 * symmetric(np.tensordot(cost, moved, axes=((0, 2), (0, 2))))
+        shape, axes = (-1, count, self.c.H.shape[-2]), (0, 2)
+        return 2 * symmetric(np.tensordot(cost.reshape(shape), moved.reshape(shape), (axes, axes)))
 
     def variances(self, direction: Array, cov0: Array, times: Array) -> tuple[Array, Array]:
         """``g`` and ``c`` such that the variance along ``direction`` is ``tr(g W) + c``.

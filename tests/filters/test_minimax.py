@@ -98,6 +98,9 @@ def test_derivatives_against_differences():
     assert np.vdot(here.gradient, change) == pytest.approx(slope, rel=1e-6)
     bend = np.vdot(below.gradient - above.gradient, change) / (2 * h)
     assert here.curvature(change[None])[0, 0] == pytest.approx(bend, rel=1e-6)
+    changes = np.array([change, np.eye(3), np.diag([1.0, -2, 0]), np.ones((3, 3))])
+    bends = np.tensordot(changes, below.gradient - above.gradient) / (2 * h)
+    assert_allclose(here.curvature(changes)[0], bends, rtol=1e-6)
 
 
 @pytest.mark.parametrize("cov0", [0, 1, 1e6, 1e18])
