@@ -21,6 +21,7 @@ def empty(shape: tuple[int, ...], kind: DTypeLike = float) -> NDArray[Any]:
 
     Touching fresh memory can cost more than computing what goes in it. On Linux numpy asks for
     huge pages, but gets them only for the aligned part of an array: the ends fault 4 KiB at a time.
+    The price is up to 2 MiB of memory, and 2 MiB more of addresses that are never touched.
     """
     size = prod(shape) * np.dtype(kind).itemsize
     if size < HUGE_PAGE // 2:

@@ -16,7 +16,7 @@ from estlib.core.checks import (
 from estlib.core.coefficients import Coefficients
 from estlib.core.errors import EstlibError
 from estlib.core.linalg import Array, blocks, factor, is_definite, outer
-from estlib.core.memory import read_only
+from estlib.core.memory import empty, read_only
 
 # Unrolling the loops takes a moment, so it is kept for long runs of small models.
 LONG_RUN = 200_000  # steps times (8 + series): a covariance step costs as much as 8 of the means
@@ -162,15 +162,15 @@ class Recursion(NamedTuple):
             _, used = self._pass(plan, start, present, y[:0], u, gains=True)
             present = present & used.any(axis=1)
         out = compiled.Output(
-            value=np.empty((series, N, n)),
-            cov=np.empty((N, n, n)),
+            value=empty((series, N, n)),
+            cov=empty((N, n, n)),
             unseen=np.zeros((N, n), bool),
-            predicted=np.empty((series, N + 1, n)),
-            predicted_cov=np.empty((N + 1, n, n)),
+            predicted=empty((series, N + 1, n)),
+            predicted_cov=empty((N + 1, n, n)),
             predicted_unseen=np.zeros((N + 1, n), bool),
             loglik=np.zeros(series),
             gains=np.zeros((N * gains, 2 * n, m)),
-            factors=np.empty((N * smooth, 2, n, n)),
+            factors=empty((N * smooth, 2, n, n)),
         )
         out.predicted[:, 0] = start.mean
         # One memory layout for every call, so that numba compiles once.
