@@ -79,22 +79,22 @@ def many_series(missing: float) -> Case:
     return Case(ours, theirs)
 
 
-def regression_rows(rows: int) -> tuple[Array, Array]:
+def regression_rows(rows: int, correlation: float = 0) -> tuple[Array, Array]:
     rng = np.random.default_rng(0)
-    X = rng.normal(size=(rows, 8))
+    X = rng.normal(size=(rows, 8)) @ np.linalg.cholesky(np.where(np.eye(8), 1, correlation)).T
     return X, X @ np.arange(8) + rng.normal(size=rows)
 
 
-def regression(method: str) -> Case:
+def regression(correlation: float = 0) -> Case:
     """The peer's "filter" does the same work as estlib. Its usual call, "fit", smooths as well."""
-    X, y = regression_rows(20_000)
+    X, y = regression_rows(20_000, correlation)
 
     def ours() -> tuple[Any, ...]:
         track = el.recursive_gauss_markov(X, y, 1)
         return track.value[8:], track.cov[8:]
 
     def theirs() -> tuple[Any, ...]:
-        r = getattr(RecursiveLS(y, X), method)().filter_results
+        r = RecursiveLS(y, X).filter().filter_results
         return r.filtered_state.T[8:], r.filtered_state_cov.T[8:] / r.scale
 
     return Case(ours, theirs)

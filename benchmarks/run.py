@@ -18,45 +18,40 @@ import numpy as np
 import estlib as el
 
 ROUNDS = 7
+series, regression = cases.one_series, cases.regression
+# The work, the peer, the aim, and what makes the case.
 RACES: list[tuple[str, str, int | None, Callable[[], cases.Case]]] = [
-    (work, peer, aim, partial(make, *arguments))
-    for work, peer, aim, make, *arguments in [
-        (
-            "Kalman filter, 4 states, 2 outputs, 100,000 steps, 10% of rows missing",
-            "statsmodels",
-            10,
-            cases.one_series,
-            4,
-            2,
-            100_000,
-            0.1,
-        ),
-        ("The same, nothing missing", "statsmodels", 10, cases.one_series, 4, 2, 100_000, 0),
-        ("1,000 series of 200 steps", "simdkalman", 20, cases.many_series, 0),
-        (
-            "Recursive regression, 20,000 rows",
-            "`RecursiveLS.filter`",
-            30,
-            cases.regression,
-            "filter",
-        ),
-        ("The same; the peer also smooths", "`RecursiveLS.fit`", None, cases.regression, "fit"),
-        ("Pankov and Miller's example, gap 1e-9", "Algorithm 1, gap 1e-3", 30, cases.minimax),
-        ("`blue`, 2,000 readings and targets", "scikit-learn", 1, cases.kriging),
-        ("1,000 series, each with its own 10% missing", "simdkalman", None, cases.many_series, 0.1),
-        ("4 states, only 100 steps", "statsmodels", None, cases.one_series, 4, 2, 100, 0.1),
-        (
-            "40 states, 10 outputs, 5,000 steps, 10% missing",
-            "statsmodels",
-            None,
-            cases.one_series,
-            40,
-            10,
-            5000,
-            0.1,
-        ),
-        ("The same, nothing missing", "statsmodels", None, cases.one_series, 40, 10, 5000, 0),
-    ]
+    (
+        "Kalman filter, 4 states, 2 outputs, 100,000 steps, 10% of rows missing",
+        "statsmodels",
+        10,
+        partial(series, 4, 2, 100_000, 0.1),
+    ),
+    ("The same, nothing missing", "statsmodels", 10, partial(series, 4, 2, 100_000, 0)),
+    ("1,000 series of 200 steps", "simdkalman", 20, partial(cases.many_series, 0)),
+    ("Recursive regression, 20,000 rows, 8 columns", "`RecursiveLS.filter`", 30, regression),
+    ("Pankov and Miller's example, gap 1e-9", "Algorithm 1, gap 1e-3", 30, cases.minimax),
+    ("`blue`, 2,000 readings and targets", "scikit-learn", 1, cases.kriging),
+    (
+        "The regression, with columns correlated by 0.99",
+        "`RecursiveLS.filter`",
+        None,
+        partial(regression, correlation=0.99),
+    ),
+    (
+        "1,000 series, each with its own 10% missing",
+        "simdkalman",
+        None,
+        partial(cases.many_series, 0.1),
+    ),
+    ("4 states, only 100 steps", "statsmodels", None, partial(series, 4, 2, 100, 0.1)),
+    (
+        "40 states, 10 outputs, 5,000 steps, 10% missing",
+        "statsmodels",
+        None,
+        partial(series, 40, 10, 5000, 0.1),
+    ),
+    ("The same, nothing missing", "statsmodels", None, partial(series, 40, 10, 5000, 0)),
 ]
 FIRST_CALLS = """
 import time, estlib as el
