@@ -47,6 +47,10 @@ def _is_masked(x: object) -> bool:
     return any(map(_is_masked, x)) if isinstance(x, (list, tuple)) else isinstance(x, MaskedArray)
 
 
+def _is_date(x: object) -> bool:
+    return isinstance(x, date | timedelta) or hasattr(x, "freq")
+
+
 def _with_nan(value: Any) -> NDArray[Any]:
     """An array in which masked entries and ``pd.NA`` have become NaN."""
     if isinstance(value, MaskedArray):
@@ -74,8 +78,7 @@ def as_array(
     """A read-only float64 copy. The flags admit NaN, complex numbers, ``+inf`` and a view."""
     try:
         raw = _with_nan(value)
-        first = raw.flat[0] if raw.size else None
-        if raw.dtype.kind in "Mm" or isinstance(first, date | timedelta) or hasattr(first, "freq"):
+        if raw.dtype.kind in "Mm" or (raw.dtype.kind == "O" and raw.size and _is_date(raw.flat[0])):
             raise TypeError(
                 "got dates or durations. Count time in a unit of your choice, as in "
                 '(dates - dates[0]) / np.timedelta64(1, "D")'

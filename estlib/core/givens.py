@@ -8,8 +8,8 @@ that is still empty has an infinite variance: no first estimate is needed.
 Reading the covariance off ``T`` takes p³ operations, and Kalman's update only p². That update loses
 digits when the parameters are strongly correlated, but the entries of ``U h`` start uncorrelated.
 So a long run takes *stretches* of rows by Kalman's update of their covariance ``Q``. A stretch ends
-before ``det Q`` falls by more than ``MAX_GROWTH``, which bounds the condition number of ``Q``, scaled
-by its starting variances. Then ``T`` is brought up to date, and the next row is rotated in.
+before ``det Q`` falls by more than ``MAX_GROWTH``, which bounds the condition number of ``Q``,
+scaled by its starting variances. Then ``T`` is brought up to date, and the next row is rotated in.
 If the parameters themselves are only weakly correlated, a stretch is *direct*: it takes ``U = I``.
 """
 

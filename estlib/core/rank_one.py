@@ -15,33 +15,25 @@ def _total(terms: Any) -> Any:
     return _total(terms[:half]) + _total(terms[half:]) if half else terms[0]
 
 
-def _downdate(cov: Array, loading: Any, variance: Any, out: Array) -> tuple[Any, Any, Any]:
-    """Write the new covariance. Returns the gain times ``s``, ``1 / s`` and ``s²``.
-
-    ``s`` is the standard deviation of the innovation.
-    """
-    cross = _total(cov * loading)
-    total = variance + _total(np.multiply(loading, cross.tolist()))
-    scale = total.sqrt() * (1 / total)  # the root and the quotient are found side by side
-    gain = cross * scale
-    out[:] = cov - np.multiply(gain.tolist(), gain)
-    return gain, scale, total
-
-
 def _step(direct: bool, *arrays: Array) -> Any:
     """Update ``h`` and ``P``, and return the factor by which ``det P`` falls.
 
     Unless ``direct``, the gain comes from ``Q``, where ``P = V Q V'``, and ``Q`` is updated too.
+    Each row waits for the last one's covariance, so the only root is of the noise's variance.
     """
     V, V_T, x, (y,), (variance,), Q, (h,), P, next_Q, next_h, next_P = arrays
-    if direct:
-        gain, scale, total = _downdate(P, x, variance, next_P)
-    else:
-        own, scale, total = _downdate(Q, _total(V * x).tolist(), variance, next_Q)
-        gain = _total(V_T * own.tolist())
-        next_P[:] = P - np.multiply(gain.tolist(), gain)
-    next_h[0] = h + gain * ((y - x @ h.tolist()) * scale)
-    return total / variance
+    precision = 1 / variance
+    unit = variance.sqrt() * precision  # whitens the reading, lest squares overflow
+    cov, loading = (P, x) if direct else (Q, _total(V * x).tolist())
+    cross = _total(cov * loading)
+    total = variance + _total(np.multiply(loading, cross.tolist()))
+    cross, share = cross * unit, variance / total
+    if not direct:
+        next_Q[:] = Q - np.multiply(cross.tolist(), cross) * share
+        cross = _total(V_T * cross.tolist())
+    next_P[:] = P - np.multiply(cross.tolist(), cross) * share
+    next_h[0] = h + cross * ((y - _total(x * h.tolist())) * unit * share)
+    return total * precision
 
 
 @lru_cache

@@ -23,11 +23,11 @@ def as_regression(X: ArrayLike, y: ArrayLike, copy: bool = True) -> tuple[Array,
     """``X`` (N, p) and ``y`` (N,). A row with anything missing has NaN in ``y`` and 0 in ``X``."""
     M = as_array(X, "X", missing=True, real=False, copy=copy)
     v = as_array(y, "y", missing=True, real=False, copy=copy)
-    shapes = f"got {M.shape} and {v.shape}"
+    given = M.shape
     if M.ndim < 2:
         M = M.reshape((1, -1) if v.size == 1 else (-1, 1))
     if M.ndim > 2 or not M.size or v.size != len(M) or v.shape[1:] not in [(), (1,)]:
-        raise EstlibError(f"X and y must have shapes (N, p) and (N,), {shapes}")
+        raise EstlibError(f"X and y must have shapes (N, p) and (N,), got {given} and {v.shape}")
     pandas_index(X=X, y=y)
     require_fits(M.shape[1] ** 2, f"the covariance of {M.shape[1]:,} parameters")
     v = v.ravel()

@@ -128,7 +128,7 @@ class RecursiveGaussMarkov:
         p, given, noise = X.shape[1], y, as_noise(noise, len(y), "noise")
         if noise.ndim == 2:
             X, y, noise = _innovations(np.column_stack([X, y]), noise)
-        noise, kind = read_only(noise), np.result_type(X, y, self._free)
+        kind = np.result_type(X, y, self._free)
         (T, r, energy), free, start = self._state, self._free.astype(kind), 0
         state = T.astype(kind), r.copy(), energy.copy()
         h, P = empty((keep + 1, p), kind), empty((keep + 1, p, p), kind)

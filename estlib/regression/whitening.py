@@ -27,9 +27,11 @@ def as_noise(value: ArrayLike, size: int, name: str, real: bool = False) -> Arra
     require_square(noise.shape, size, name)
     if noise.ndim == 2:
         return as_covariance(value, size, name) if precision(value) is np.float32 else noise
-    if (bad := (noise.real < -16 * EPS * abs(noise).max()) | (noise.imag != 0)).any():
-        raise EstlibError(f"{name}{position(bad)} must be a variance, got {noise[bad][0]}")
-    return np.broadcast_to(np.maximum(noise.real, 0), size)
+    if noise.dtype.kind == "c" or noise.min() < 0:
+        if (bad := (noise.real < -16 * EPS * abs(noise).max()) | (noise.imag != 0)).any():
+            raise EstlibError(f"{name}{position(bad)} must be a variance, got {noise[bad][0]}")
+        noise = np.maximum(noise.real, 0)
+    return np.full(size, noise)
 
 
 class Whitener:
