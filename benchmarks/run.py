@@ -96,8 +96,10 @@ def races() -> None:
 
 def held(*arrays: Any) -> int:
     """The bytes that some arrays hold, counting shared memory once."""
-    owners = {id(owner): owner for a in arrays for owner in [a if a.base is None else a.base]}
-    return sum(owner.nbytes for owner in owners.values())
+    total = reached = 0
+    for start, end in sorted(map(np.lib.array_utils.byte_bounds, arrays)):
+        total, reached = total + max(end - max(start, reached), 0), max(end, reached)
+    return total
 
 
 def growth() -> None:
@@ -126,7 +128,7 @@ def growth() -> None:
             row(
                 work,
                 f"{size:,}",
-                f"{1e3 * duration:,.0f}",
+                f"{1e3 * duration:,.1f}",
                 f"{peak / 1e6:,.0f}",
                 f"{peak / needed:.2f}",
             )
