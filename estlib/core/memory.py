@@ -24,7 +24,7 @@ def empty(shape: tuple[int, ...], kind: DTypeLike = float) -> NDArray[Any]:
     The price is up to 2 MiB of memory, and 2 MiB more of addresses that are never touched.
     """
     size = prod(shape) * np.dtype(kind).itemsize
-    if size < HUGE_PAGE // 2:
+    if size < 2 * HUGE_PAGE:  # numpy does not ask for them, and the padding would outweigh it
         return np.empty(shape, kind)
     block = np.empty(size + -size % HUGE_PAGE + HUGE_PAGE, np.uint8)
     return np.ndarray(shape, kind, block, offset=-block.ctypes.data % HUGE_PAGE)
