@@ -17,7 +17,7 @@ import numpy as np
 
 import estlib as el
 
-ROUNDS = 7
+ROUNDS = 21
 series, regression = cases.one_series, cases.regression
 # The work, the peer, the aim, and what makes the case.
 RACES: list[tuple[str, str, int | None, Callable[[], cases.Case]]] = [
@@ -73,9 +73,9 @@ def header(*cells: str) -> None:
     row(*["---"] * len(cells))
 
 
-def seconds(*functions: Callable[[], object]) -> list[float]:
+def seconds(*functions: Callable[[], object], rounds: int = ROUNDS) -> list[float]:
     """The median time of each function. They take turns, so that both meet the same machine."""
-    times = np.empty((ROUNDS, len(functions)))
+    times = np.empty((rounds, len(functions)))
     for i, j in np.ndindex(times.shape):
         start = time.perf_counter()
         functions[j]()
@@ -119,7 +119,7 @@ def growth() -> None:
         for size in (length, 10 * length):
             function, data = make(size)
             function(*data)
-            (duration,) = seconds(partial(function, *data))
+            (duration,) = seconds(partial(function, *data), rounds=7)
             tracemalloc.start()
             t = function(*data)
             peak = tracemalloc.get_traced_memory()[1] + held(*data)
