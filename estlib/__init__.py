@@ -5,15 +5,15 @@ from estlib.core.noise import Noise
 from estlib.core.results import Estimate, Track
 from estlib.core.simulation import simulate
 from estlib.core.systems import ContinuousSystem, DiscreteSystem
-from estlib.filters.channel import Coder, Decoder
-from estlib.filters.intervals import IntervalInclusion
+from estlib.filters.intervals.channel import Coder, Decoder
+from estlib.filters.intervals.inclusion import IntervalInclusion
 from estlib.filters.kalman import KalmanFilter
-from estlib.filters.minimax import MinimaxFilter
-from estlib.filters.multiestimate import MultiestimateFilter
-from estlib.filters.noise_sets import Box, Hull, WassersteinBall
-from estlib.filters.regions import Ellipsoid, Polytope
+from estlib.filters.minimax.filter import MinimaxFilter
+from estlib.filters.minimax.noise_sets import Box, Hull, WassersteinBall
+from estlib.filters.minimax.worst_case import WorstCase
+from estlib.filters.multiestimate.filter import MultiestimateFilter
+from estlib.filters.multiestimate.regions import Ellipsoid, Polytope
 from estlib.filters.unknown_input import UnknownInputFilter
-from estlib.filters.worst_case import WorstCase
 from estlib.regression.batch import gauss_markov, least_squares
 from estlib.regression.blue import blue
 from estlib.regression.bounded import box_minimax

@@ -1,9 +1,11 @@
 """The files that set the project up agree with one another."""
 
+import ast
 import re
 import subprocess
 import sys
 import tomllib
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import yaml
@@ -65,3 +67,36 @@ def test_every_page_is_in_the_table_of_contents():
     listed = re.findall(r"(?:file|root): (\S+)", (ROOT / "_toc.yml").read_text())
     pages = [*ROOT.glob("book/*.md"), *ROOT.glob("book/*/*.md"), *ROOT.glob("book/*/*.ipynb")]
     assert set(listed) == {page.relative_to(ROOT).with_suffix("").as_posix() for page in pages}
+
+
+LAYERS = [
+    ["core"],
+    ["engine"],
+    ["filters", "regression"],
+    ["fitting"],
+    ["lab", "published"],
+    ["cli"],
+]
+
+
+def test_imports_run_one_way_and_in_no_circle():
+    """Imports inside functions and for type checking count too."""
+    rank = {name: i for i, layer in enumerate(LAYERS) for name in layer}
+    paths = [path for path in ROOT.glob("estlib/**/*.py") if path.name != "__init__.py"]
+    modules = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in paths}
+    graph = {}
+    for module, path in modules.items():
+        found = [n for n in ast.walk(ast.parse(path.read_text())) if isinstance(n, ast.ImportFrom)]
+        names = {n.module for n in found} | {f"{n.module}.{a.name}" for n in found for a in n.names}
+        graph[module] = names & set(modules)
+        for other in graph[module]:
+            assert rank[other.split(".")[1]] <= rank[module.split(".")[1]], (module, other)
+    TopologicalSorter(graph).prepare()
+
+
+def test_the_paths_that_released_notebooks_import_still_work():
+    from estlib.filters.patches import on_sphere, patch_bounds
+    from estlib.filters.regions import Ellipsoid, Polytope
+
+    assert (Ellipsoid, Polytope) == (estlib.Ellipsoid, estlib.Polytope)
+    assert callable(on_sphere) and callable(patch_bounds)

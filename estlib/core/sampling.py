@@ -1,21 +1,31 @@
 """Exact discrete equivalents of a continuous system. Inputs are held between the times."""
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
 from estlib.core.coefficients import Coefficient, Coefficients, evaluate
 from estlib.core.errors import EstlibError
+from estlib.core.flow import Riccati, Terms
 from estlib.core.linalg import Array, blocks, outer, scales, symmetric
-from estlib.core.riccati import Riccati, Terms
-
-if TYPE_CHECKING:
-    from estlib.core.systems import ContinuousSystem
 
 Steps = tuple[Coefficients, Array]  # a discrete system's matrices, and its noise covariances
 
 
-def sample_increments(system: "ContinuousSystem", noise: Coefficient, times: Array) -> Steps:
+class Model(Protocol):
+    """What sampling reads of a continuous system."""
+
+    states: int
+    outputs: int
+    known_inputs: int
+    uncertain_inputs: int
+    time_varying: bool
+    breaks: Array
+
+    def coefficients(self, times: Array) -> Coefficients: ...
+
+
+def sample_increments(system: Model, noise: Coefficient, times: Array) -> Steps:
     """The steps from each time to the next, with ``y[k] = z(times[k+1]) - z(times[k])``."""
     n, m, known = system.states, system.outputs, system.known_inputs
     held = known + system.uncertain_inputs
@@ -38,7 +48,7 @@ def sample_increments(system: "ContinuousSystem", noise: Coefficient, times: Arr
     return Coefficients(A, B, C, D, E, F, G, H), flow.noise[:, : n + m, : n + m]
 
 
-def sample_points(system: "ContinuousSystem", noise: Coefficient, times: Array) -> Steps:
+def sample_points(system: Model, noise: Coefficient, times: Array) -> Steps:
     """One step for each time, with ``y[k]`` read at that instant. The last step takes no time."""
     n, c, W = system.states, system.coefficients(times), evaluate(noise, times, "noise")
     GH = blocks([[c.G], [c.H]])
@@ -53,7 +63,7 @@ def sample_points(system: "ContinuousSystem", noise: Coefficient, times: Array) 
     return step._replace(C=C, D=D, F=F), cov
 
 
-def sample_path(system: "ContinuousSystem", noise: Coefficient, times: Array) -> Steps:
+def sample_path(system: Model, noise: Coefficient, times: Array) -> Steps:
     """One step for each time, with the state ``(x, z)``, of which ``z`` is read exactly.
 
     Unlike the increments, this form loses nothing when a value of ``z`` is missing.

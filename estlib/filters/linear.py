@@ -1,6 +1,5 @@
 """What every filter shares: its covariance before any data, and a run over data."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,30 +13,17 @@ from estlib.core.checks import (
     require_fits,
     require_sorted,
 )
-from estlib.core.coefficients import Coefficient, Coefficients, evaluate
+from estlib.core.coefficients import Coefficient, Coefficients
 from estlib.core.errors import EstlibError
+from estlib.core.flow import Riccati
 from estlib.core.frozen import Frozen
 from estlib.core.linalg import Array
 from estlib.core.noise import NoiseLike
-from estlib.core.recursion import Design, Pass, Recursion, Start
 from estlib.core.results import Track
-from estlib.core.riccati import Gain, Riccati, Terms, kalman_gain
 from estlib.core.simulation import as_input, steps_of
 from estlib.core.systems import ContinuousSystem, System, as_system
-
-
-def riccati_of(
-    system: ContinuousSystem,
-    noise: Coefficient,
-    gain: Callable[[Coefficients, Array], Gain] = kalman_gain,
-) -> Riccati:
-    """The equation of the error covariance of a filter with this ``gain``."""
-
-    def terms(times: Array) -> Terms:
-        c, W = system.coefficients(times), evaluate(noise, times, "noise")
-        return gain(c, W).terms(c, W)
-
-    return Riccati(terms, system.time_varying or callable(noise), system.breaks)
+from estlib.engine.recursion import Design, Pass, Recursion, Start
+from estlib.engine.riccati import Gain, kalman_gain, riccati_of, solve
 
 
 class LinearFilter(Frozen):
@@ -73,7 +59,7 @@ class LinearFilter(Frozen):
         """
         times, n = self._as_instants(t), self.system.states
         if self.system.continuous:
-            return self._riccati().solve(self._start, times.ravel()).reshape(*times.shape, n, n)
+            return solve(self._riccati(), self._start, times.ravel()).reshape(*times.shape, n, n)
         return self._design(int(times.max(initial=0)) + 1).cov[times.astype(int)]
 
     def run(

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from estlib.core.checks import as_covariance, as_list, as_matrix
 from estlib.core.coefficients import Coefficients, evaluate
 from estlib.core.errors import EstlibError, NotIdentifiableError
+from estlib.core.flow import Terms
 from estlib.core.linalg import (
     CANCELLED,
     Array,
@@ -18,9 +19,9 @@ from estlib.core.linalg import (
     whiten,
 )
 from estlib.core.noise import NoiseLike
-from estlib.core.recursion import Recursion, Start
-from estlib.core.riccati import Gain, Terms, kalman_gain
 from estlib.core.systems import System
+from estlib.engine.recursion import Recursion, Start
+from estlib.engine.riccati import Gain, kalman_gain
 from estlib.filters.linear import LinearFilter
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from estlib.core.linalg import Array, inverse
 from estlib.core.noise import Noise
 from estlib.core.systems import DiscreteSystem
-from estlib.filters.multiestimate import MultiestimateFilter
+from estlib.filters.multiestimate.filter import MultiestimateFilter
 from estlib.published.figure import Figure
 
 SPACING = 0.1  # the paper's h

@@ -15,12 +15,12 @@ from scipy.optimize import brentq, minimize_scalar
 from estlib.core.checks import as_covariance, as_number
 from estlib.core.coefficients import CoefficientLike
 from estlib.core.linalg import Array
-from estlib.core.recursion import Start
-from estlib.core.riccati import kalman_gain
 from estlib.core.systems import ContinuousSystem
-from estlib.filters.criterion import Criterion
-from estlib.filters.minimax import MinimaxFilter
-from estlib.filters.noise_sets import Box, NoiseSet, as_noise_set
+from estlib.engine.recursion import Start
+from estlib.engine.riccati import kalman_gain
+from estlib.filters.minimax.criterion import Criterion
+from estlib.filters.minimax.filter import MinimaxFilter
+from estlib.filters.minimax.noise_sets import Box, NoiseSet, as_noise_set
 from estlib.published.figure import Figure
 
 PAPER = "Pankov and Miller"

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike, DTypeLike
 from estlib.core.checks import as_array, as_count, pandas_index, require_fits
 from estlib.core.errors import EstlibError, EstlibWarning
 from estlib.core.linalg import AGREEMENT, CANCELLED, Array, diagonal, product
-from estlib.core.memory import empty, read_only
 from estlib.core.results import Estimate, Track
+from estlib.engine.memory import empty, read_only
 from estlib.regression.batch import as_regression
 from estlib.regression.unbiased import independent_columns, lengths
 from estlib.regression.whitening import Whitener, as_noise
@@ -181,8 +181,8 @@ def _rotate(
     state: tuple[Array, Array, Array], X: Array, y: Array, noise: Array, h: Array, P: Array
 ) -> None:
     """Absorb the rows, writing ``h`` and ``P`` after each of the last ``len(h)``."""
-    from estlib.core.givens import rotate
-    from estlib.core.rank_one import shortcuts
+    from estlib.engine.rank_one import shortcuts
+    from estlib.engine.rotations import rotate
 
     p, kind = X.shape[1], h.dtype
     long = len(h) >= LONG_RUN and 0 < p <= MAX_UNROLLED and kind.kind == "f"

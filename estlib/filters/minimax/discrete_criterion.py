@@ -14,8 +14,8 @@ from estlib.core.checks import require_fits
 from estlib.core.coefficients import Coefficient, CoefficientLike, as_coefficient, evaluate
 from estlib.core.errors import EstlibError
 from estlib.core.linalg import Array, diagonal, outer, product, scales, symmetric
-from estlib.core.recursion import Recursion, Start
 from estlib.core.systems import System
+from estlib.engine.recursion import Recursion, Start
 
 
 class DiscreteCriterion:
@@ -39,9 +39,9 @@ class DiscreteCriterion:
         weight = as_coefficient(1 if weight is None else weight, n, "weight", continuous=False)
         self.weight = np.broadcast_to(evaluate(weight, self.steps, "weight"), (steps, n, n))
 
-    def __call__(self, noise: Coefficient) -> "Tuned":
+    def __call__(self, noise: Coefficient) -> "DiscreteEvaluation":
         """Evaluate the filter that is tuned to ``noise``."""
-        return Tuned(self, noise)
+        return DiscreteEvaluation(self, noise)
 
 
 class Errors:
@@ -81,7 +81,7 @@ class Errors:
         return g, np.where(self.unbounded()[steps], np.inf, c)
 
 
-class Tuned(Errors):
+class DiscreteEvaluation(Errors):
     """Under the noise ``W``, this filter scores ``tr(gradient W) + offset``."""
 
     def __init__(self, criterion: DiscreteCriterion, noise: Coefficient) -> None:

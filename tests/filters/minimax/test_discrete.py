@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag, sqrtm
 
 import estlib as el
-from estlib.core.recursion import Start
-from estlib.filters.discrete_criterion import DiscreteCriterion
+from estlib.engine.recursion import Start
+from estlib.filters.minimax.discrete_criterion import DiscreteCriterion
 
 N = 4
 rng = np.random.default_rng(1)

@@ -13,8 +13,8 @@ import numpy as np
 
 from estlib.core.errors import ConvergenceWarning
 from estlib.core.linalg import Array
-from estlib.filters.gaussian_ball import ball_probability
-from estlib.filters.patches import patch_bounds
+from estlib.filters.multiestimate.gaussian_ball import ball_probability
+from estlib.filters.multiestimate.sphere_bounds import patch_bounds
 
 MAX_DIRECTIONS = 5  # weaker directions of the offset are bounded together, by their length
 MAX_VERTICES = 4_000_000  # in one search with up to three states; a tenth of it with more

@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from estlib.core.linalg import Array, outer, scales
-from estlib.filters.noise_sets import Entries, FittedSet
+from estlib.filters.minimax.noise_sets import Entries, FittedSet
 
 MAX_STEPS = 1000
 MAX_ENTRIES = 30  # with more free entries, a box's whole Hessian costs more than it saves

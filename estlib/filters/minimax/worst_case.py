@@ -10,12 +10,12 @@ from estlib.core.coefficients import CoefficientLike
 from estlib.core.errors import EstlibError
 from estlib.core.frozen import Frozen
 from estlib.core.linalg import Array, outer
-from estlib.core.recursion import Start
 from estlib.core.systems import System
-from estlib.filters.criterion import Criterion
-from estlib.filters.discrete_criterion import DiscreteCriterion, Errors
+from estlib.engine.recursion import Start
 from estlib.filters.linear import LinearFilter
-from estlib.filters.noise_sets import FittedSet, NoiseSet, as_noise_set
+from estlib.filters.minimax.criterion import Criterion
+from estlib.filters.minimax.discrete_criterion import DiscreteCriterion, Errors
+from estlib.filters.minimax.noise_sets import FittedSet, NoiseSet, as_noise_set
 
 BATCH = 512  # directions that a set is given at once
 

@@ -16,7 +16,7 @@ from estlib.core.checks import (
 from estlib.core.coefficients import Coefficients
 from estlib.core.errors import EstlibError
 from estlib.core.linalg import Array, blocks, factor, is_definite, outer
-from estlib.core.memory import empty, read_only
+from estlib.engine.memory import empty, read_only
 
 # Unrolling the loops takes a moment, so it is kept for long runs of small models.
 LONG_RUN = 200_000  # steps times (8 + series): a covariance step costs as much as 8 of the means
@@ -135,7 +135,7 @@ class Recursion(NamedTuple):
 
     def _plan(self, steps: int, series: float) -> Plan:
         """How to take this many steps of the covariance, each with this many series."""
-        from estlib.core import compiled
+        from estlib.engine import compiled
 
         exact, rows = self.exact, sum(self.state.shape[1:])
         worth_it = steps * (8 + series) >= LONG_RUN and rows * self.noise[0].size <= SMALL_STEP
@@ -155,7 +155,7 @@ class Recursion(NamedTuple):
         gains: bool = False,
         names: list[int] | None = None,
     ) -> tuple[Pass, Array]:
-        from estlib.core import compiled
+        from estlib.engine import compiled
 
         (series, N, m), n, exact = y.shape, len(start.mean), plan.exact
         if lax:  # such a reading has no gain, so nothing is lost by leaving it out

@@ -3,7 +3,7 @@ import pytest
 from scipy import integrate, stats
 from scipy.special import ndtr
 
-from estlib.filters.gaussian_ball import ball_probability
+from estlib.filters.multiestimate.gaussian_ball import ball_probability
 
 
 def interval(mean, deviation, half_width):

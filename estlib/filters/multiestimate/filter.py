@@ -11,14 +11,14 @@ from estlib.core.coefficients import CoefficientLike, as_coefficient, combine, e
 from estlib.core.errors import ConvergenceWarning, EstlibError
 from estlib.core.linalg import Array, blocks, factor, inverse, is_definite, outer, scales
 from estlib.core.noise import NoiseLike
-from estlib.core.recursion import Pass, Start
 from estlib.core.simulation import Seed, as_input, simulate
 from estlib.core.systems import ContinuousSystem, DiscreteSystem, System, as_system
-from estlib.filters.influence import Disturbance, Influence
+from estlib.engine.recursion import Pass, Start
 from estlib.filters.linear import LinearFilter
-from estlib.filters.regions import Ellipsoid, Polytope
-from estlib.filters.view import View
-from estlib.filters.worst_offset import FINEST, OffsetProblem
+from estlib.filters.multiestimate.ball_coordinates import BallCoordinates
+from estlib.filters.multiestimate.disturbance import Disturbance, OffsetMap
+from estlib.filters.multiestimate.regions import Ellipsoid, Polytope
+from estlib.filters.multiestimate.worst_offset import FINEST, OffsetProblem
 
 
 class Bracket(NamedTuple):
@@ -212,8 +212,8 @@ class MultiestimateFilter(LinearFilter):
             raise EstlibError(
                 f"probability must be above 0 and at most 1 - 1e-7, got {probability}"
             )
-        tol, view = self._as_tol(tol), self._view(t)
-        return OffsetProblem(view.deviations, view.offsets, True).kappa_for(probability, tol)
+        tol, ball = self._as_tol(tol), self._ball_coordinates(t)
+        return OffsetProblem(ball.deviations, ball.offsets, True).kappa_for(probability, tol)
 
     def region_probability(
         self,
@@ -257,14 +257,14 @@ class MultiestimateFilter(LinearFilter):
             raise EstlibError(f"region must be a set of {n} states, got one of {region.states}")
         k, samples = as_vector(centre, n, "centre"), as_count(samples, "samples")
         require_fits(8 * samples * n, f"{samples:,} samples")
-        view, rng = self._view(t), np.random.default_rng(seed)
-        worst, estimate = view.worst_sample(region, k, inclusion, samples, rng)
+        ball, rng = self._ball_coordinates(t), np.random.default_rng(seed)
+        worst, estimate = ball.worst_sample(region, k, inclusion, samples, rng)
 
-        problem = OffsetProblem(view.deviations, view.offsets, inclusion)
-        kappa = float(region._room(k[None], view.shape)[0])
+        problem = OffsetProblem(ball.deviations, ball.offsets, inclusion)
+        kappa = float(region._room(k[None], ball.shape)[0])
         lower = self._least(problem, kappa, self._as_tol(None))[0] if kappa > 0 else 0.0
         error = float(np.sqrt(estimate * (1 - estimate) / samples))
-        return RegionProbability(lower, estimate, error, view.disturbance(worst))
+        return RegionProbability(lower, estimate, error, ball.disturbance(worst))
 
     def multiestimates(self, x: ArrayLike, v: ArrayLike | None = None) -> Multiestimates:
         """The multiestimates along a simulated path of a discrete system: (II.12) and (II.13).
@@ -316,7 +316,7 @@ class MultiestimateFilter(LinearFilter):
             raise EstlibError(f"tol must be at least {FINEST:g}, got {tol}")
         return number
 
-    def _view(self, t: float) -> View:
+    def _ball_coordinates(self, t: float) -> BallCoordinates:
         t = as_number(t, "t")
         shape = self.shape(t)
         cov = (
@@ -330,7 +330,7 @@ class MultiestimateFilter(LinearFilter):
             ranks = [L.any(axis=0).sum() for L in (factor(shape), factor(shape + cov, 1e-8))]
             error.leaks = ranks[1] > ranks[0]
             raise error
-        return View.of(shape, cov, Influence.of(self, self._bounded, t))
+        return BallCoordinates.of(shape, cov, OffsetMap.of(self, self._bounded, t))
 
     @staticmethod
     def _least(problem: OffsetProblem, kappa: float, tol: float) -> tuple[float, float, Array]:
@@ -342,13 +342,13 @@ class MultiestimateFilter(LinearFilter):
     def _bracket(self, t: float, kappa: float, tol: float | None, *, inclusion: bool) -> Bracket:
         kappa, tol = as_number(kappa, "kappa", positive=True), self._as_tol(tol)
         try:
-            view = self._view(t)
+            ball = self._ball_coordinates(t)
         except _FlatShapeError as error:
             if not error.leaks:
                 raise
-            influence = Influence.of(self, self._bounded, float(t))
-            return Bracket(0.0, 0.0, 0.0, influence.disturbance(0 * influence.matrix[0]))
-        problem = OffsetProblem(view.deviations, view.offsets, inclusion)
+            offset_map = OffsetMap.of(self, self._bounded, float(t))
+            return Bracket(0.0, 0.0, 0.0, offset_map.disturbance(0 * offset_map.matrix[0]))
+        problem = OffsetProblem(ball.deviations, ball.offsets, inclusion)
         lower, upper, point = self._least(problem, kappa, tol)
         if upper - lower > tol:
             warnings.warn(
@@ -360,4 +360,4 @@ class MultiestimateFilter(LinearFilter):
         undisturbed = problem.centred(kappa - 1 if inclusion else kappa + 1)[1]
         if undisturbed < upper:
             upper, point = undisturbed, 0 * point
-        return Bracket(min(lower, upper), upper, undisturbed, view.disturbance(point))
+        return Bracket(min(lower, upper), upper, undisturbed, ball.disturbance(point))

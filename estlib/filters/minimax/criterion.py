@@ -20,11 +20,11 @@ from estlib.core.coefficients import (
     evaluate,
 )
 from estlib.core.errors import EstlibError
+from estlib.core.flow import Flow, Terms
 from estlib.core.linalg import Array, diagonal, inverse, outer, root, symmetric
-from estlib.core.recursion import Start
-from estlib.core.riccati import Flow, Terms, kalman_gain
 from estlib.core.systems import ContinuousSystem, System
-from estlib.filters.linear import riccati_of
+from estlib.engine.recursion import Start
+from estlib.engine.riccati import kalman_gain, riccati_of
 
 MAX_SETTLING = 8000  # panels spent waiting for a steady state, if the whole horizon is out of reach
 

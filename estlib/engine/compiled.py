@@ -25,7 +25,7 @@ from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from estlib.core.linalg import AGREEMENT, CANCELLED, EPS, Array
-from estlib.core.unroll import Unrolled, call, unroll
+from estlib.engine.unroll import Unrolled, call, unroll
 
 Flags = NDArray[np.bool_]
 Model = tuple[Array, Array, Array, Array]  # the four stacks of a Recursion

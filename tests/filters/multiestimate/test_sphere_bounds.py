@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from estlib.filters.gaussian_ball import ball_probability
-from estlib.filters.patches import on_sphere, patch_bounds
+from estlib.filters.multiestimate.gaussian_ball import ball_probability
+from estlib.filters.multiestimate.sphere_bounds import on_sphere, patch_bounds
 
 
 @pytest.mark.parametrize("shrink", [0, 1, 1.3])

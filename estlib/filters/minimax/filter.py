@@ -10,14 +10,14 @@ from estlib.core.checks import as_number
 from estlib.core.coefficients import CoefficientLike
 from estlib.core.errors import ConvergenceWarning
 from estlib.core.linalg import Array, outer, scales
-from estlib.core.recursion import Start
 from estlib.core.systems import System, as_system
-from estlib.filters.ascent import Iterate, ascend
-from estlib.filters.criterion import Criterion
-from estlib.filters.discrete_criterion import DiscreteCriterion
+from estlib.engine.recursion import Start
 from estlib.filters.linear import LinearFilter
-from estlib.filters.noise_sets import FittedSet, NoiseSet, as_noise_set
-from estlib.filters.worst_case import WorstCase, criterion_of
+from estlib.filters.minimax.ascent import Iterate, ascend
+from estlib.filters.minimax.criterion import Criterion
+from estlib.filters.minimax.discrete_criterion import DiscreteCriterion
+from estlib.filters.minimax.noise_sets import FittedSet, NoiseSet, as_noise_set
+from estlib.filters.minimax.worst_case import WorstCase, criterion_of
 
 MAX_HALVINGS = 3
 

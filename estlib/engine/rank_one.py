@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from estlib.core.linalg import Array
-from estlib.core.unroll import Rows, Unrolled, unroll
+from estlib.engine.unroll import Rows, Unrolled, unroll
 
 
 def _total(terms: Any) -> Any:

@@ -4,8 +4,8 @@ from scipy import stats
 from scipy.special import ndtr
 
 import estlib as el
-from estlib.filters import worst_offset
-from estlib.filters.worst_offset import Minimum, OffsetProblem
+from estlib.filters.multiestimate import worst_offset
+from estlib.filters.multiestimate.worst_offset import Minimum, OffsetProblem
 
 
 def random_problem(n, noise, seed, shrinks=True):
@@ -112,9 +112,9 @@ def decoupled(variances, drift=0.0, turn=False):
 )
 def test_nearly_identical_axes_meet_the_width(variances, drift, turn, beyond):
     f = decoupled(variances, drift, turn)
-    view = f._view(10)
-    problem = OffsetProblem(view.deviations, view.offsets, True)
-    p = f.inclusion_probability(10, problem.farthest()[0] + beyond * view.deviations.max())
+    ball = f._ball_coordinates(10)
+    problem = OffsetProblem(ball.deviations, ball.offsets, True)
+    p = f.inclusion_probability(10, problem.farthest()[0] + beyond * ball.deviations.max())
     assert 0 <= p.upper - p.lower <= (1e-4 if len(variances) == 2 else 1e-3)
 
 

@@ -6,8 +6,8 @@ from scipy.integrate import solve_ivp
 from scipy.special import ndtr
 
 import estlib as el
-from estlib.filters import worst_offset
-from estlib.filters.regions import Ellipsoid, Polytope
+from estlib.filters.multiestimate import worst_offset
+from estlib.filters.multiestimate.regions import Ellipsoid, Polytope
 
 PATHS = 40_000
 
@@ -150,8 +150,8 @@ def test_continuous_time_agrees_with_a_general_ode_solver():
     p = f.inclusion_probability(1.5, 1.35)
     shape, cov, Z, z, shown, spent = continuous_reference(*model, 1.5, p.disturbance)
     assert_allclose(f.shape(1.5), shape, rtol=1e-8)
-    influence = f._view(1.5).influence.matrix
-    assert_allclose(influence @ influence.T, Z, rtol=1e-8)
+    offset_map = f._ball_coordinates(1.5).offset_map.matrix
+    assert_allclose(offset_map @ offset_map.T, Z, rtol=1e-8)
     assert spent == pytest.approx(p.disturbance.energy, rel=1e-5)
     errors = np.random.default_rng(0).multivariate_normal(z, cov, 400_000)
     distance = np.linalg.norm(np.linalg.solve(np.linalg.cholesky(shape), errors.T), axis=0)
@@ -247,7 +247,7 @@ def test_a_bracket_that_misses_its_tolerance_says_so(monkeypatch):
     monkeypatch.setattr(worst_offset, "MAX_VERTICES", 20)
     model = random_model(7, 2, 4)
     f, batch = make(*model), Batch(*model, 4)
-    kappa = f._view(4).offsets[:, 0] @ f._view(4).offsets[:, 0]
+    kappa = f._ball_coordinates(4).offsets[:, 0] @ f._ball_coordinates(4).offsets[:, 0]
     kappa = np.sqrt(1 + kappa) + 0.3
     with pytest.warns(el.ConvergenceWarning, match=r"is 0\.\d+ wide"):
         p = f.inclusion_probability(4, kappa)

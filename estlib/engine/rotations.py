@@ -20,7 +20,7 @@ from numba import float64, njit
 from numba.extending import overload, register_jitable
 
 from estlib.core.linalg import EPS, Array
-from estlib.core.unroll import call
+from estlib.engine.unroll import call
 
 # T, r, and the squared length of each whitened column followed by the number of rows.
 State = tuple[Array, Array, Array]

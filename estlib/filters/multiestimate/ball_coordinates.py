@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from estlib.core.linalg import Array, factor, whiten
-from estlib.filters.influence import Disturbance, Influence
-from estlib.filters.regions import Ellipsoid, Polytope
+from estlib.filters.multiestimate.disturbance import Disturbance, OffsetMap
+from estlib.filters.multiestimate.regions import Ellipsoid, Polytope
 
 
-class View(NamedTuple):
+class BallCoordinates(NamedTuple):
     """One instant, in the coordinates that make the shape a ball and the error uncorrelated."""
 
     shape: Array
@@ -17,18 +17,18 @@ class View(NamedTuple):
     deviations: Array
     offsets: Array
     causes: Array  # row i is the disturbance of unit energy that gives column i of the offsets
-    influence: Influence
+    offset_map: OffsetMap
 
     def disturbance(self, point: Array) -> Disturbance:
-        return self.influence.disturbance(point[: len(self.causes)] @ self.causes)
+        return self.offset_map.disturbance(point[: len(self.causes)] @ self.causes)
 
     @classmethod
-    def of(cls, shape: Array, cov: Array, influence: Influence) -> "View":
+    def of(cls, shape: Array, cov: Array, offset_map: OffsetMap) -> "BallCoordinates":
         axes, deviations, _ = _svd(whiten(shape, factor(cov)))
-        U, lengths, causes = _svd(whiten(shape, influence.matrix))
+        U, lengths, causes = _svd(whiten(shape, offset_map.matrix))
         real = lengths > 1e-14 * max(lengths[0], 1)  # the other directions are rounding
         offsets = (axes.T @ U * lengths)[:, real]
-        return cls(shape, factor(shape) @ axes, deviations, offsets, causes[real], influence)
+        return cls(shape, factor(shape) @ axes, deviations, offsets, causes[real], offset_map)
 
     def worst_sample(
         self,

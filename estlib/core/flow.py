@@ -1,8 +1,8 @@
-"""The Riccati equation ``P' = A P + P A' + Q - P S P``, solved through its Hamiltonian.
+"""What the equation ``P' = A P + P A' + Q - P S P`` does over an interval, from its Hamiltonian.
 
-Over any interval the equation acts as one step of a discrete Kalman filter,
-``P -> noise + transition (P⁻¹ + information)⁻¹ transition'``. This module finds those steps, and
-the discrete recursion takes them. So ``P`` stays positive semidefinite and may start diffuse.
+It acts as one step of a discrete Kalman filter,
+``P -> noise + transition (P⁻¹ + information)⁻¹ transition'``. With ``S = 0`` that step is the
+exact discrete form of a continuous system.
 """
 
 from collections.abc import Callable
@@ -13,26 +13,15 @@ from numpy.typing import NDArray
 
 from estlib.core import panels
 from estlib.core.checks import require_fits
-from estlib.core.coefficients import Coefficients
 from estlib.core.errors import EstlibError
 from estlib.core.linalg import (
     Array,
     blocks,
     diagonal,
-    factor,
-    inverse,
-    is_definite,
-    minus_product,
     outer,
-    root,
     scales,
     symmetric,
 )
-from estlib.core.recursion import Recursion, Start
-
-# A step whose transition has grown past this is repeated, not doubled: doubling it further
-# would let its fastest mode drown the others.
-MAX_GROWTH = 100.0
 
 
 class Terms(NamedTuple):
@@ -45,31 +34,6 @@ class Terms(NamedTuple):
     def hamiltonian(self) -> Array:
         """``M`` such that ``P = μ π⁻¹`` solves the equation when ``(π, μ)' = M (π, μ)``."""
         return blocks([[-self.A.mT, self.S], [self.Q, self.A]])
-
-
-class Gain(NamedTuple):
-    """A filter's gain ``offset + P @ slope``, as a function of its error covariance ``P``."""
-
-    offset: Array
-    slope: Array
-
-    def terms(self, c: Coefficients, noise: Array) -> Terms:
-        """The Riccati equation of the filter with this gain."""
-        unexplained = minus_product(c.G, self.offset, c.H) @ root(noise)
-        A = minus_product(c.A, self.offset, c.C)
-        return Terms(A, unexplained @ unexplained.mT, symmetric(self.slope @ c.C))
-
-
-def kalman_gain(c: Coefficients, noise: Array) -> Gain:
-    """The gain of the Kalman-Bucy filter, ``(P C' + G noise H') (H noise H')⁻¹``."""
-    measurement = symmetric(c.H @ noise @ c.H.mT)
-    if not is_definite(measurement).all():
-        raise EstlibError(
-            "in continuous time the measurement noise intensity H noise H' must be positive "
-            "definite, but it is singular: every combination of outputs needs some noise"
-        )
-    precision = inverse(measurement)
-    return Gain(c.G @ noise @ c.H.mT @ precision, c.C.mT @ precision)
 
 
 class Flow(NamedTuple):
@@ -130,7 +94,7 @@ class Riccati(NamedTuple):
     def flow(self, times: Array) -> Flow:
         """The flow from each of the sorted ``times`` to the next."""
         with np.errstate(over="ignore", invalid="ignore"):
-            steps, ends = self._steps(times, np.inf)
+            steps, ends = self.steps(times, np.inf)
             counts, M = np.diff(ends), steps.transition
             identity = np.tile(np.eye(M.shape[-1]), (len(counts), 1, 1))
             whole = Flow(identity, np.zeros_like(identity), np.zeros_like(identity))
@@ -142,24 +106,7 @@ class Riccati(NamedTuple):
             raise EstlibError(f"the state overflows between t = {times[k]:g} and {times[k + 1]:g}")
         return whole
 
-    def solve(self, start: Start, times: Array) -> Array:
-        """``P`` at each of a vector of times, in any order, from ``start`` at time 0."""
-        grid, asked = np.unique(np.append(0.0, times), return_inverse=True)
-        with np.errstate(over="ignore", invalid="ignore"):
-            steps, ends = self._steps(grid, MAX_GROWTH)
-        n = len(start.mean)
-        # Under a diffuse start, rounding must not pass for information.
-        C = factor(steps.information, 1e-12 if start.diffuse.any() else None).mT
-        zero = np.zeros((n, n))
-        recursion = Recursion(
-            state=blocks([[C], [steps.transition]]),
-            noise=blocks([[zero, np.eye(n)], [factor(steps.noise), zero]]),
-            known=np.zeros((1, 2 * n, 0)),
-            unknown=np.zeros((1, 2 * n, 0)),
-        )
-        return recursion.covariances(start, ends[-1]).predicted_cov[ends[asked[1:]]]
-
-    def _steps(self, times: Array, max_growth: float) -> tuple[Flow, NDArray[np.intp]]:
+    def steps(self, times: Array, max_growth: float) -> tuple[Flow, NDArray[np.intp]]:
         """Consecutive flows, and how many of them lead up to each time."""
         if self.time_varying and times[-1] > times[0]:
             edges, M = self.mesh(times)

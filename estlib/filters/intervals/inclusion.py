@@ -23,7 +23,14 @@ from estlib.core.frozen import Frozen
 from estlib.core.linalg import Array, factor, is_definite, whiten
 from estlib.core.noise import Noise
 from estlib.core.simulation import Seed
-from estlib.filters.particles import Average, Cloud, Interval, IntervalLike, as_interval, resample
+from estlib.filters.intervals.particles import (
+    Average,
+    Cloud,
+    Interval,
+    IntervalLike,
+    as_interval,
+    resample,
+)
 
 Bounds = Callable[[Array, Array, Array], IntervalLike]
 Choice = ArrayLike | Callable[[int, Array, Array], ArrayLike]

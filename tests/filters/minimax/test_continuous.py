@@ -7,9 +7,9 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import solve_continuous_are
 
 import estlib as el
-from estlib.core.recursion import Start
-from estlib.filters import ascent
-from estlib.filters.criterion import Criterion
+from estlib.engine.recursion import Start
+from estlib.filters.minimax import ascent
+from estlib.filters.minimax.criterion import Criterion
 from estlib.published import pankov_miller as pm
 
 WALK = el.ContinuousSystem(0, 1)

@@ -42,7 +42,7 @@ class Disturbance(NamedTuple):
     energy: float
 
 
-class Influence(NamedTuple):
+class OffsetMap(NamedTuple):
     """The offset at one time is ``matrix @ d``, where ``|d|²`` is the disturbance's energy."""
 
     matrix: Array  # (n, n + nodes * p)
@@ -52,8 +52,8 @@ class Influence(NamedTuple):
     continuous: bool
 
     @classmethod
-    def of(cls, kalman: LinearFilter, bounded: LinearFilter, t: float) -> "Influence":
-        """The influence at a time, by one backward pass through the equations above."""
+    def of(cls, kalman: LinearFilter, bounded: LinearFilter, t: float) -> "OffsetMap":
+        """The map at a time, by one backward pass through the equations above."""
         system = kalman.system
         n, p, initial = system.states, system.uncertain_inputs, bounded._start.root
         if t == 0:

@@ -12,7 +12,7 @@ from estlib.core.frozen import Frozen
 from estlib.core.linalg import Array, diagonal, factor, outer, scales, symmetric
 from estlib.core.noise import Noise, Split, as_noise, measured_in
 from estlib.core.systems import System
-from estlib.filters.semidefinite import ROUNDING, Correlations
+from estlib.filters.minimax.semidefinite import ROUNDING, Correlations
 
 
 class NoiseSet(Protocol):

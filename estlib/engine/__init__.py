@@ -1,0 +1,1 @@
+"""The numerical recursions: the filter and smoother, the Riccati equation, and rotations."""
