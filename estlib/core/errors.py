@@ -1,6 +1,8 @@
 """The errors and warnings that estlib raises."""
 
+import warnings
 from importlib import import_module
+from inspect import currentframe
 from types import ModuleType
 from typing import Any
 
@@ -26,6 +28,14 @@ class EstlibWarning(UserWarning):
 
 class ConvergenceWarning(EstlibWarning):
     """A solver stopped short of its tolerance. The message gives the gap that it reached."""
+
+
+def warn(message: str) -> None:
+    """Give an ``EstlibWarning`` that points at the caller's code, from any depth in estlib."""
+    frame, level = currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("estlib."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, EstlibWarning, stacklevel=level)
 
 
 def optional(module: str, extra: str = "book") -> ModuleType:

@@ -58,6 +58,8 @@ def factor(cov: Array, tol: float | None = None) -> Array:
 
 def root(cov: Array) -> Array:
     """Like ``factor``, but quicker if ``cov`` is far from singular. Which ``L`` comes may vary."""
+    if np.count_nonzero(cov) == np.count_nonzero(diagonal(cov) > 0):
+        return np.sqrt(cov)
     with suppress(np.linalg.LinAlgError):
         L = np.linalg.cholesky(cov)
         # The correlations' least eigenvalue is at least this determinant over e.

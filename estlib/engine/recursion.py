@@ -1,55 +1,31 @@
-"""The discrete Kalman recursion: prepares arrays for the compiled loop and reads its results."""
+"""The discrete Kalman recursion: prepares arrays for the compiled loops and reads their results."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
 
-from estlib.core.checks import (
-    as_array,
-    as_covariance,
-    as_vector,
-    precision,
-    require_fits,
-    require_square,
-)
+from estlib.core.checks import MAX_BYTES, require_fits
 from estlib.core.coefficients import Coefficients
-from estlib.core.errors import EstlibError
-from estlib.core.linalg import Array, blocks, factor, is_definite, outer
-from estlib.engine.memory import empty, read_only
+from estlib.core.errors import warn
+from estlib.core.linalg import Array, blocks, is_definite, root
+from estlib.engine import diagnosis
+from estlib.engine.start import Start
+from estlib.engine.units import natural_units
+from estlib.engine.work import CONTRADICTION, OVERFLOW, Moments, Output, Work, read_only
 
-# Unrolling the loops takes a moment, so it is kept for long runs of small models.
-LONG_RUN = 200_000  # steps times (8 + series): a covariance step costs as much as 8 of the means
-SMALL_STEP = 3_000  # about the products in one step
-
-
-class Start(NamedTuple):
-    """``x[0] = mean + root ε + diffuse δ``, for standard ``ε`` and wholly unknown ``δ``."""
-
-    mean: Array
-    root: Array
-    diffuse: Array
-
-    @classmethod
-    def of(cls, mean0: ArrayLike, cov0: ArrayLike, size: int) -> "Start":
-        """The start that a user describes. "diffuse" says that every variance is infinite."""
-        if isinstance(cov0, str) and cov0 != "diffuse":
-            raise EstlibError(f'cov0 must be a covariance or "diffuse", got {cov0!r}')
-        cov = as_array(np.inf if isinstance(cov0, str) else cov0, "cov0", finite=False)
-        require_square(cov.shape, size, "cov0")
-        cov = cov if cov.ndim == 2 else np.diag(np.broadcast_to(cov, size))
-        finite = np.isfinite(cov.diagonal())
-        cov = as_covariance(np.where(outer(finite), cov, 0).astype(precision(cov0)), size, "cov0")
-        return cls(as_vector(mean0, size, "mean0"), factor(cov), np.diag(1.0 - finite))
+TAPE = 2**20  # entries in one piece of the smoother's tape
+NO_TAPE = np.zeros(0)
 
 
 class Pass(NamedTuple):
-    """One pass over N steps. A state that the data do not yet fix is NaN, with variance inf."""
+    """One pass over N steps. What the data do not yet fix is NaN, with variance inf."""
 
     value: Array  # (series, N, n): x[k] given y[0..k], or given all of y when smoothing
     cov: Array  # (N, n, n), or (series, N, n, n) if the series miss different readings
     predicted: Array  # (series, N + 1, n): x[k] given y[0..k-1]
     predicted_cov: Array
+    innovation: Array  # (series, N, m)
+    innovation_cov: Array  # it has no steps if it would not fit in memory beside the rest
     loglik: Array  # (series,)
 
 
@@ -60,13 +36,6 @@ class Design(NamedTuple):
     predicted_cov: Array  # (N + 1, n, n)
     gain: Array  # (N, n, m), for x[k]
     predictor_gain: Array  # (N, n, m), for x[k+1]
-
-
-class Plan(NamedTuple):
-    """What the compiled loop is told about a model."""
-
-    exact: bool
-    shortcuts: tuple[Any, ...]  # its unrolled steps, or none
 
 
 class Recursion(NamedTuple):
@@ -80,10 +49,13 @@ class Recursion(NamedTuple):
     @classmethod
     def of(cls, c: Coefficients, noise: Array, *, unknown_inputs: bool = False) -> "Recursion":
         """The recursion of a system. The input ``v`` is zero, or with the flag wholly unknown."""
-        unknown = blocks([[c.F], [c.E]])
+        unknown, loadings = blocks([[c.F], [c.E]]), blocks([[c.H], [c.G]]) @ root(noise)
+        # Sources go in the order of the first row that they reach, so the loop can skip zeros.
+        reaches = loadings.any(axis=0)
+        order = reaches.argmax(axis=0).argsort(kind="stable")
         return cls(
             state=blocks([[c.C], [c.A]]),
-            noise=blocks([[c.H], [c.G]]) @ factor(noise),
+            noise=loadings.take(order[reaches.any(axis=0)[order]], axis=2),
             known=blocks([[c.D], [c.B]]),
             unknown=unknown if unknown_inputs else unknown[:1, :, :0],
         )
@@ -94,14 +66,18 @@ class Recursion(NamedTuple):
         H = self.noise[:, : -self.state.shape[2]]
         return not is_definite(H @ H.mT).all()
 
-    def covariances(self, start: Start, steps: int) -> Design:
-        """The error covariances and gains of the first ``steps`` steps."""
+    def covariances(self, start: Start, steps: int, gains: bool = True) -> Design:
+        """The error covariances of the first ``steps`` steps, and the gains if they are wanted."""
         rows, n = self.state.shape[1:]
         require_fits(2 * steps * n * rows, f"the covariances of {steps:,} steps")
-        present = np.ones((steps, rows - n), bool)
-        y, u = np.zeros((0, *present.shape)), np.zeros((0, steps, self.known.shape[2]))
-        result, gains = self._pass(self._plan(steps, 0), start, present, y, u, gains=True)
-        return Design(result.cov, result.predicted_cov, gains[:, n:], gains[:, :n])
+        y = np.eye(rows - n)[: None if gains else 1, None]  # each gain is the answer to a unit
+        u, work = np.zeros((1, steps, self.known.shape[2])), self.work(start, len(y))
+        out = Output.empty(len(y), steps, rows - n, n, innovation_covs=False)
+        if steps:
+            self.loop(work).run(work, y, u, out, lax=True, gains=True)
+        out.predicted.cov[0] = start.moments()[1]
+        gain, ahead = (np.moveaxis(part.value, 0, -1) for part in (out.filtered, out.predicted))
+        return Design(out.filtered.cov, out.predicted.cov, gain, ahead[1:])
 
     def run(
         self, start: Start, y: Array, u: Array, smooth: bool = False, lax: bool = False
@@ -110,97 +86,117 @@ class Recursion(NamedTuple):
 
         With ``lax``, a reading that the past fixes exactly need not agree with it.
         """
-        series, N, _ = y.shape
-        n, present = len(start.mean), ~np.isnan(y)
-        shared = (present == present[0]).all()
-        covariances = (1 if shared else series) * (1 + smooth)
-        require_fits(2 * N * n * (series + n * covariances), f"a track of {N:,} steps")
-        if shared:
-            return self._pass(self._plan(N, series), start, present[0], y, u, smooth, lax)[0]
+        (series, N, m), n, groups = y.shape, len(start.mean), _by_gaps(y)
+        covs = 1 if len(groups) == 1 else series
+        entries = 2 * N * n * (series + n * covs * (1 + smooth))
+        require_fits(entries, f"a track of {N:,} steps")
+        room = 8 * (entries + covs * N * m * m) <= MAX_BYTES
+        first = self.work(start, len(groups[0]), smooth)
+        loop, before = self.loop(first), start.moments()
 
-        groups: dict[bytes, list[int]] = {}
-        for s in range(series):
-            groups.setdefault(present[s].tobytes(), []).append(s)
-        shapes = [(N, n), (N, n, n), (N + 1, n), (N + 1, n, n), ()]
+        def part(work: Work, y: Array, u: Array, names: list[int] | None) -> Pass:
+            out = Output.empty(len(y), N, m, n, room)
+            loop.run(work, y, u, out, smooth=smooth, lax=lax, names=names)
+            diagnosis.check_rank(work.tally[0])
+            out.predicted.value[:, 0], out.predicted.cov[0] = before
+            innovation = np.subtract(y, out.expected.value, out.expected.value)
+            return Pass(*out.filtered, *out.predicted, innovation, out.expected.cov, out.loglik)
+
+        if len(groups) == 1:
+            return part(first, y, u, groups[0] if series > 1 else None)
+        shapes = [(N, n), (N, n, n), (N + 1, n), (N + 1, n, n), (N, m), (N * room, m, m), ()]
         result = Pass(*(np.empty((series, *shape)) for shape in shapes))
-        plan = self._plan(N * len(groups), series / len(groups))
-        for group in groups.values():
-            own_u = u if len(u) == 1 else u[group]
-            part, _ = self._pass(
-                plan, start, present[group[0]], y[group], own_u, smooth, lax, names=group
-            )
-            for whole, piece in zip(result, part, strict=True):
+        for group in groups:
+            work = self.work(start, len(group), smooth)
+            pieces = part(work, y[group], u if len(u) == 1 else u[group], group)
+            for whole, piece in zip(result, pieces, strict=True):
                 whole[group] = piece
         return result
 
-    def _plan(self, steps: int, series: float) -> Plan:
-        """How to take this many steps of the covariance, each with this many series."""
-        from estlib.engine import compiled
+    def work(self, start: Start, series: int, smooth: bool = False) -> Work:
+        """The arrays in which this many series take their steps."""
+        _, rows, n = self.state.shape
+        noises = max(self.noise.shape[2], rows)  # a stream's later steps may have more
+        return Work.of(start, series, rows - n, noises, self.unknown.shape[2], smooth)
 
-        exact, rows = self.exact, sum(self.state.shape[1:])
-        worth_it = steps * (8 + series) >= LONG_RUN and rows * self.noise[0].size <= SMALL_STEP
-        if exact or self.unknown.size or not worth_it:
-            return Plan(exact, ())
-        return Plan(exact, compiled.shortcuts(*map(_nonzero, self[:3])))
+    def loop(self, work: Work) -> "Loop":
+        """This model as the compiled loops take it. It needs units while anything is diffuse."""
+        state, noise, known, unknown = self
+        units = np.ones(state.shape[2])
+        if unknown.size or work.tally[0]["diffuse"]:
+            units, input_units = natural_units(state, noise, unknown)
+            unknown = unknown * input_units
+        model = read_only(state), read_only(noise), read_only(known), read_only(unknown)
+        return Loop(model, np.concatenate([units, units]), self.exact)
 
-    def _pass(
+
+class Loop(NamedTuple):
+    """A recursion that is ready to run."""
+
+    model: tuple[Array, Array, Array, Array]
+    units: Array  # of x[k] and x[k+1]
+    exact: bool
+
+    def run(
         self,
-        plan: Plan,
-        start: Start,
-        present: NDArray[np.bool_],
+        work: Work,
         y: Array,
         u: Array,
+        out: Output,
+        *,
         smooth: bool = False,
         lax: bool = False,
         gains: bool = False,
         names: list[int] | None = None,
-    ) -> tuple[Pass, Array]:
-        from estlib.engine import compiled
+        first: int = 0,
+    ) -> None:
+        """Take the steps of ``out``. Errors number the series by ``names``, steps from ``first``."""
+        from estlib.engine import forward, tape
 
-        (series, N, m), n, exact = y.shape, len(start.mean), plan.exact
-        if lax:  # such a reading has no gain, so nothing is lost by leaving it out
-            _, used = self._pass(plan, start, present, y[:0], u, gains=True)
-            present = present & used.any(axis=1)
-        out = compiled.Output(
-            value=empty((series, N, n)),
-            cov=empty((N, n, n)),
-            unseen=np.zeros((N, n), bool),
-            predicted=empty((series, N + 1, n)),
-            predicted_cov=empty((N + 1, n, n)),
-            predicted_unseen=np.zeros((N + 1, n), bool),
-            loglik=np.zeros(series),
-            gains=np.zeros((N * gains, 2 * n, m)),
-            factors=empty((N * smooth, 2, n, n)),
-        )
-        out.predicted[:, 0] = start.mean
-        # One memory layout for every call, so that numba compiles once.
-        state, noise, known, unknown, present, y, u = map(read_only, (*self, present, y, u))
-        model, L, V = (state, noise, known, unknown), start.root.copy(), start.diffuse.copy()
-        addresses = tuple(code.address for code in plan.shortcuts) or (0, 0, 0, 0)
-        s, k, i, implied = compiled.forward(model, exact, L, V, present, y, u, out, addresses)
-        if k >= 0:
-            where = [names[s] if names else s, k, i] if names or series > 1 else [k, i]
-            raise EstlibError(
-                f"y{where} is {y[s, k, i]:.12g}, but it has no noise of its own, "
-                f"and the model and the readings before it fix it at {implied:.12g}"
-            )
-        if not np.isfinite(out.predicted_cov[-1]).all():
-            raise EstlibError(
-                "the error covariance overflows: an unstable part of the state is not observed"
-            )
+        (state, _, _, unknown), steps, m = self.model, len(out.filtered.cov), y.shape[2]
+        work.size[m : m + len(self.units)] = self.units
+        given, tally = (self.model, work, read_only(y), read_only(u), out), work.tally[0]
+        k, pieces = 0, []
+        while k < steps:
+            room = tape.longest(work) if smooth else 0
+            record = np.empty(min(room * (steps - k), room + TAPE)) if smooth else NO_TAPE
+            status, k, written = forward.forward(*given, record, k, self.exact, lax, gains)
+            if status == CONTRADICTION:
+                s, p = int(tally["series"]), int(tally["output"])
+                where = [names[s], k, p] if names else [first + k, p]
+                raise diagnosis.contradiction(tally, where, y[s, k, p])
+            if status == OVERFLOW:
+                raise diagnosis.overflow(state, unknown)
+            pieces.append((record[:written], k - 1))
+        diagnosis.check_digits(tally, state, unknown, first)
         if smooth:
-            compiled.backward(model, exact, present, y, u, out)
-        _hide(out.value, out.cov, out.unseen)
-        _hide(out.predicted, out.predicted_cov, out.predicted_unseen)
-        return Pass(out.value, out.cov, out.predicted, out.predicted_cov, out.loglik), out.gains
+            self._smooth(pieces, work, out.filtered)
+
+    def _smooth(self, pieces: list[tuple[Array, int]], work: Work, out: Moments) -> None:
+        from estlib.engine import backward, diffuse
+
+        n, tally, overflow = len(work.root), work.tally[0], False
+        # No reading follows the last state, so its sources are as they were.
+        each = np.eye(n + tally["diffuse"])
+        mean, finite = np.zeros((len(work.loglik), len(each))), np.arange(len(each)) < n
+        later, least = backward.Sources(mean, each * finite, each[n:]), diffuse.usable(tally["age"])
+        while pieces:
+            later, lost = backward.backward(
+                *pieces.pop(), later, out, self.units, least, self.exact
+            )
+            overflow |= lost
+        if overflow:
+            warn(
+                "the first smoothed variances overflow, and those states are NaN: a diffuse state "
+                "that decays is boundless long before its first reading. Give it a finite cov0"
+            )
 
 
-def _nonzero(stack: Array) -> tuple[tuple[bool, ...], ...]:
-    return tuple(map(tuple, np.atleast_2d(stack.any(axis=0))))
-
-
-def _hide(value: Array, cov: Array, unseen: NDArray[np.bool_]) -> None:
-    """Mark the states that the data do not fix."""
-    k, i = np.divmod(np.flatnonzero(unseen), unseen.shape[1])
-    value[:, k, i] = cov[k, i, :] = cov[k, :, i] = np.nan
-    cov[k, i, i] = np.inf
+def _by_gaps(y: Array) -> list[list[int]]:
+    """The series that miss the same readings, and so share their covariances."""
+    if len(y) == 1 or ((missing := np.isnan(y)) == missing[0]).all():
+        return [list(range(len(y)))]
+    groups: dict[bytes, list[int]] = {}
+    for s, gaps in enumerate(missing):
+        groups.setdefault(gaps.tobytes(), []).append(s)
+    return list(groups.values())

@@ -23,7 +23,8 @@ from estlib.core.linalg import (
     symmetric,
 )
 from estlib.core.systems import ContinuousSystem
-from estlib.engine.recursion import Recursion, Start
+from estlib.engine.recursion import Recursion
+from estlib.engine.start import Start
 
 # A step whose transition has grown past this is repeated, not doubled: doubling it further
 # would let its fastest mode drown the others.
@@ -84,4 +85,4 @@ def solve(equation: Riccati, start: Start, times: Array) -> Array:
         known=np.zeros((1, 2 * n, 0)),
         unknown=np.zeros((1, 2 * n, 0)),
     )
-    return recursion.covariances(start, ends[-1]).predicted_cov[ends[asked[1:]]]
+    return recursion.covariances(start, ends[-1], gains=False).predicted_cov[ends[asked[1:]]]

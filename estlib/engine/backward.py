@@ -1,0 +1,127 @@
+"""The smoother's loop, compiled by numba.
+
+It smooths the *sources* of the state, not the state. Each step of the filter left a link,
+
+    sources of x[k] = offset + link (sources of x[k+1]) + rest (sources that no later reading sees),
+
+so going back is a prediction with no readings. A link is part of an orthogonal matrix, and nothing
+is inverted or subtracted: singular transitions and noises do no harm.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from estlib.core.linalg import Array
+from estlib.engine import tape
+from estlib.engine.compiling import compiled, kernel
+from estlib.engine.diffuse import hide, mark
+from estlib.engine.loadings import clear, copy, dot, gram, multiply, triangle
+from estlib.engine.work import Moments
+
+
+class Sources(NamedTuple):
+    """A state's n finite sources and then its diffuse ones, given all the readings."""
+
+    mean: Array  # (series, sources)
+    root: Array  # (sources, sources)
+    unseen: Array  # (any, sources): the combinations of which nothing is ever known
+
+
+@compiled
+def backward(
+    record: Array, k: int, later: Sources, out: Moments, size: Array, least: float, exact: bool
+) -> tuple[Sources, bool]:
+    """Smooth the steps on a tape, the last of which is ``k``.
+
+    ``later`` is for ``x[k+1]``. Returns the same for the tape's first state, and whether a variance
+    overflowed. ``size`` and ``least`` say which loadings on a diffuse source count.
+    """
+    (mean, root, unseen), (value, cov) = later, out
+    series, _, n = value.shape
+    end, overflow = len(record), False
+    while end:
+        before, after = int(record[end - 4]), int(record[end - 3])
+        sources, rank = int(record[end - 2]), int(record[end - 1])
+        end -= tape.length(series, n, before, sources)
+        L, at = tape.read(record, end, n, n)
+        state, at = tape.read(record, at, series + before, n)
+        finite, at = tape.read(record, at, n + before, sources)
+        offset, at = tape.read(record, at, series + before, n + before)
+
+        # The sources of x[k].
+        count, carried = n + before, n + after
+        link = _beside(finite, rank, n, offset, series, after)
+        mean = _apply(link, mean, offset)
+        product, wide = np.empty((count, carried)), np.empty((count, carried + sources - rank))
+        multiply(product, link, root, exact)
+        copy(wide, 0, 0, product, 0, 0, count, carried)
+        copy(wide, 0, carried, finite, 0, rank, count, sources - rank)
+        kept = triangle(wide, 0, count, count, 0, wide.shape[1], np.empty(count), exact)
+        root = np.zeros((count, count))
+        copy(root, 0, 0, wide, 0, 0, count, kept)
+
+        # x[k] itself.
+        loadings, product = _beside(L, n, n, state, series, before), np.empty((n, count))
+        multiply(product, loadings, root, exact)
+        gram(cov[k], product, 0, 0, count)
+        for s in range(series):
+            for i in range(n):
+                value[s, k, i] = state[s, i] + dot(loadings, i, mean, s, 0, count)
+        if before:
+            unseen, unknown = _unseen(unseen, link, offset[series + after :], n, least), np.zeros(n)
+            mark(
+                unknown, _apply(loadings, unseen, np.zeros((len(unseen), n))), size, 0, least, True
+            )
+            for i in range(n):
+                if not (unknown[i] or np.isfinite(cov[k, i, i])):
+                    unknown[i], overflow = 1.0, True
+            hide(value, cov, k, unknown)
+        k -= 1
+    return Sources(mean, root, unseen), overflow
+
+
+@kernel
+def _beside(finite: Array, rank: int, n: int, mean: Array, series: int, diffuse: int) -> Array:
+    """Loadings on n finite sources, of which ``rank`` are used, and then on the diffuse ones."""
+    both = np.empty((len(finite), n + diffuse))
+    copy(both, 0, 0, finite, 0, 0, len(finite), rank)
+    clear(both, 0, len(finite), rank, n)
+    for j in range(diffuse):
+        for i in range(len(finite)):
+            both[i, n + j] = mean[series + j, i]
+    return both
+
+
+@kernel
+def _apply(M: Array, rows: Array, offset: Array) -> Array:
+    """``offset + rows @ M.T``."""
+    result = np.empty((len(rows), len(M)))
+    for s in range(len(rows)):
+        for i in range(len(M)):
+            result[s, i] = offset[s, i] + dot(M, i, rows, s, 0, M.shape[1])
+    return result
+
+
+@kernel
+def _unseen(later: Array, link: Array, dropped: Array, n: int, least: float) -> Array:
+    """An orthonormal basis for what is unseen later, and for what this step dropped unseen."""
+    count, found = len(link), 0
+    basis = np.zeros((len(later) + len(dropped), count))
+    for j in range(len(basis)):
+        for i in range(n, count):
+            if j < len(later):
+                basis[found, i] = dot(link, i, later, j, n, link.shape[1])
+            else:
+                basis[found, i] = dropped[j - len(later), i]
+        for other in range(found):
+            share = dot(basis, found, basis, other, n, count)
+            for i in range(n, count):
+                basis[found, i] -= share * basis[other, i]
+        length = np.sqrt(dot(basis, found, basis, found, n, count))
+        if length > 0:
+            for i in range(n, count):
+                entry = basis[found, i] / length
+                basis[found, i] = entry if abs(entry) > least / 100 else 0.0
+            found += 1
+    return basis[:found]

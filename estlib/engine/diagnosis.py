@@ -1,0 +1,99 @@
+"""Put into words what the recursion noted: contradictions, overflow, and digits lost."""
+
+from typing import Any
+
+import numpy as np
+
+from estlib.core.errors import EstlibError, warn
+from estlib.core.linalg import Array, blocks
+
+FEW_DIGITS = 1e-6  # an error of this size, beside the estimate's accuracy, gets a warning
+NO_DIGITS = 1e-1  # and one of this size is refused
+
+
+def contradiction(tally: Any, where: list[int], reading: float) -> EstlibError:
+    """The error for a reading without noise that disagrees with the past."""
+    return EstlibError(
+        f"y{where} is {reading:.12g}, but it has no noise of its own, "
+        f"and the model and the readings before it fix it at {tally['implied']:.12g}"
+    )
+
+
+def overflow(state: Array, unknown: Array) -> EstlibError:
+    """The error for a covariance that has overflowed."""
+    cause = _unstable_zero(state, unknown) or "an unstable part of the state is not observed"
+    return EstlibError(f"the error covariance overflows: {cause}")
+
+
+def check_digits(tally: Any, state: Array, unknown: Array, first: int = 0) -> None:
+    """Warn if rounding has taken many digits, or refuse if it has taken all.
+
+    The tally counts its steps from ``first``.
+    """
+    if (error := tally["mean_error"]) > FEW_DIGITS:
+        cause = _unstable_zero(state, unknown) or (
+            "the prediction is far larger than the reading, as when a state grows across a long "
+            'gap. Filter the stretches on either side apart, the later one with cov0="diffuse"'
+        )
+        step = first + tally["mean_step"]
+        if error > NO_DIGITS:
+            raise EstlibError(f"rounding leaves no correct digit at step {step}: {cause}")
+        warn(f"rounding may leave only {_digits(error)} at step {step}: {cause}")
+    elif (error := tally["gain_error"]) > FEW_DIGITS:
+        warn(
+            f"rounding may leave only {_digits(error)} from step {first + tally['gain_step']}: "
+            "the state's variance is huge beside that of the reading. "
+            'If cov0 stands for ignorance, use cov0="diffuse", which is exact'
+        )
+    if tally["faint"]:
+        warn(
+            "a diffuse part of the state decayed almost to nothing before the readings fixed it, "
+            "so rounding may have passed for information, above all in the likelihood. "
+            "Give the states that decay a finite variance in cov0"
+        )
+
+
+def check_rank(tally: Any) -> None:
+    """Warn if a diffuse start is left unfixed for want of digits, not of information."""
+    if tally["weak"]:
+        warn(
+            "the readings tell some diffuse states apart so faintly that rounding would decide "
+            "them. Those are NaN, and the likelihood leaves them out. Use more readings or fewer "
+            "terms, and centre any regressor that is far from zero"
+        )
+
+
+def _digits(error: float) -> str:
+    count = max(int(-np.log10(error)), 0)
+    return f"{count} correct digit{'s' * (count != 1)}"
+
+
+def _unstable_zero(state: Array, unknown: Array) -> str:
+    """Name the largest invariant zero from the unknown input to the readings, if it is unstable."""
+    from scipy.linalg import eigvals
+
+    if not unknown.size:
+        return ""
+    n, rng, M = state.shape[2], np.random.default_rng(0), blocks([[state, unknown]])
+    M = M[len(M) // 2]
+    N = np.eye(*M.shape, n - len(M)) * (np.arange(M.shape[1]) < n)
+    for axis in (0, 1) * 8:  # even out the units
+        size = (abs(M) + N).max(axis=axis, keepdims=True)
+        M, N = (X / np.where(size > 0, size, 1) for X in (M, N))
+    # A zero lowers the rank of M - z N. Any square part that keeps the rank has it as an
+    # eigenvalue, among others that change with the part.
+    rank, found = np.linalg.matrix_rank(M - 0.618 * N), []
+    for _ in range(2):
+        left, right = rng.normal(size=(rank, len(M))), rng.normal(size=(M.shape[1], rank))
+        values = eigvals(left @ M @ right, left @ N @ right)
+        found.append(values[abs(values) < 1e12])
+    zeros = [z for z in found[0] if abs(z) > 1 and (abs(found[1] - z) < 1e-4 * abs(z)).any()]
+    if not zeros:
+        return ""
+    zero = max(zeros, key=abs)
+    name = f"{zero.real:.4g}" + (f" ± {abs(zero.imag):.4g}j" if zero.imag else "")
+    return (
+        f"from the unknown input to the readings, the system has a zero at {name}, outside the "
+        "unit circle. An input can move the state that way unseen, so the error of any unbiased "
+        "estimate grows without limit. Add a sensor, or model the input as noise"
+    )

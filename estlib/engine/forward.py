@@ -1,0 +1,263 @@
+"""The Kalman filter's loop, compiled by numba.
+
+With ``cov x[k] = L L'``, one step lays out its variables as rows of loadings,
+
+    y[k]      C L   H √noise
+    x[k]        L   0
+    x[k+1]    A L   G √noise
+
+To condition on a reading, it turns the sources until that reading loads on one alone. The reading
+then fixes that source, which moves every mean and leaves the problem. Turning the other sources
+until ``x[k+1]`` loads on only n of them gives the next ``L``.
+"""
+
+import numpy as np
+from numpy import uint64
+
+from estlib.core.linalg import CANCELLED, EPS, Array
+from estlib.engine import diffuse, rounding, tape
+from estlib.engine.compiling import compiled, kernel, summing
+from estlib.engine.loadings import clear, copy, dot, gram, multiply, reflect, triangle
+from estlib.engine.work import CONTRADICTION, DONE, OVERFLOW, TAPE_FULL, Moments, Output, Work
+
+Model = tuple[Array, Array, Array, Array]  # the four stacks of a Recursion
+
+LOG_ROOT_2PI = float(np.log(2 * np.pi) / 2)
+
+
+@compiled
+def forward(
+    model: Model,
+    work: Work,
+    y: Array,
+    u: Array,
+    out: Output,
+    record: Array,
+    start: int,
+    exact: bool,
+    lax: bool,
+    gains: bool,
+) -> tuple[int, int, int]:
+    """Filter, from step ``start``, series that miss the same readings.
+
+    ``record`` is room for the smoother's tape, or is empty. ``exact`` says that a reading may have
+    no noise, and ``lax`` that it need not agree with the past. With ``gains``, every step starts
+    from a mean of zero, so that unit readings give its gains.
+
+    Returns why the loop ended, the step that it reached, and how much of the tape it wrote.
+    """
+    root, finite, mean, tally = work.root, work.finite, work.mean, work.tally[0]
+    m, n, steps, smoothing = y.shape[2], len(root), len(out.filtered.cov), len(record) > 0
+    constant = len(model[0]) == len(model[1]) == 1 and model[3].shape[2] == 0
+    std, spread = np.zeros(m), np.zeros(n)
+    product, terms = np.empty((m + n, n)), np.empty((len(y), m))
+    settled, rank, written = False, 0, 0
+    for k in range(start, steps):
+        state, noise, now = _at(model[0], k), _at(model[1], k), min(k, y.shape[1] - 1)
+        for p in range(m):  # a settled covariance holds while the same readings come
+            settled = settled and np.isnan(y[0, now, p]) == np.isnan(y[0, max(now - 1, 0), p])
+        if smoothing and written + tape.longest(work) > len(record):
+            return TAPE_FULL, k, written
+
+        # Write y[k], x[k] and x[k+1] in terms of the sources.
+        before = tally.diffuse
+        _begin(work, noise.shape[1], smoothing, settled, gains)
+        if smoothing:
+            written = tape.write_state(record, written, work)
+        if tally.diffuse:
+            diffuse.renew(work)
+        if not settled:
+            _lay_out(finite, state, noise, root, product, spread, exact)
+        _predict(work, state, _at(model[2], k), _at(model[3], k), u, k, terms)
+        _report(work, 0, out.expected, k, settled, gains)
+
+        # Condition on each reading that is present.
+        for p in range(m):
+            if np.isnan(y[0, now, p]):
+                continue
+            for c in range(len(y) + tally.diffuse):
+                mean[c, p] = (y[c, now, p] if c < len(y) else 0.0) - mean[c, p]
+            spent = tally.diffuse > 0 and diffuse.spend_reading(work, p, exact)
+            if not (spent or settled):
+                std[p] = reflect(
+                    finite, p, tally.rows, tally.used, tally.sources, work.gain[p], exact
+                )
+                tally.used += std[p] > 0
+            if spent or std[p] > 0:
+                _update(work, p, 0.0 if spent else std[p])
+                if not gains:
+                    rounding.watch_mean(work, terms, noise, y, now, p, k)
+                rounding.watch_gain(work, state, noise, spread, p, 0.0 if spent else std[p], k)
+            elif not lax and rounding.contradicts(work, terms, y, now, p):
+                return CONTRADICTION, k, written
+        if tally.pending:
+            diffuse.resolve(work, smoothing and k == steps - 1)
+        if not smoothing:
+            _report(work, m, out.filtered, k, settled, gains)
+
+        # Gather x[k+1] on n sources.
+        if not settled:
+            rank = triangle(
+                finite, m + n, n, tally.rows, tally.used, tally.sources, work.gain[m], exact
+            )
+        _report(work, m + n, out.predicted, k + 1, settled, gains)
+        if smoothing:
+            written = tape.write_link(record, written, work, before, rank)
+        if not settled:
+            same, total = _take_root(root, finite, m + n, tally.used, rank, spread)
+            if not np.isfinite(total):
+                return OVERFLOW, k, written
+            settled = constant and before == 0 and same
+    diffuse.likelihood(work, out.loglik)
+    return DONE, steps, written
+
+
+@kernel
+def _at(stack: Array, k: int) -> Array:
+    return stack[min(k, len(stack) - 1)]
+
+
+@kernel
+def _begin(work: Work, noises: int, smoothing: bool, settled: bool, gains: bool) -> None:
+    """Make the last step's ``x[k+1]`` this one's ``x[k]``. The smoother's rows are its sources."""
+    finite, mean, tally = work.finite, work.mean, work.tally[0]
+    series, m, n = len(work.loglik), len(work.largest), len(work.root)
+    columns, links = series + tally.diffuse, m + 2 * n
+    tally.rows = links + (n + tally.diffuse if smoothing else 0)
+    copy(mean, 0, m, mean, 0, m + n, columns, n)
+    clear(mean, 0, columns, 0, m)
+    clear(mean, 0, columns, m + n, tally.rows)
+    if gains:
+        clear(mean, 0, series, m, m + n)
+        clear(work.equations, 0, series, 0, tally.pending)
+    if not settled:
+        tally.used, tally.sources = 0, n + noises
+        clear(finite, links, tally.rows, 0, tally.sources)
+        for i in range(tally.rows - links):
+            if i < n:
+                finite[links + i, i] = 1.0
+            else:
+                mean[series + i - n, links + i] = 1.0
+
+
+@kernel
+def _lay_out(
+    finite: Array,
+    state: Array,
+    noise: Array,
+    root: Array,
+    product: Array,
+    spread: Array,
+    exact: bool,
+) -> None:
+    """Write the finite loadings, and in ``spread`` the standard deviations of ``x[k]``."""
+    n, m, r = len(root), len(state) - len(root), noise.shape[1]
+    multiply(product, state, root, exact)
+    copy(finite, 0, 0, product, 0, 0, m, n)
+    copy(finite, 0, n, noise, 0, 0, m, r)
+    copy(finite, m, 0, root, 0, 0, n, n)
+    clear(finite, m, m + n, n, n + r)
+    copy(finite, m + n, 0, product, m, 0, n, n)
+    copy(finite, m + n, n, noise, m, 0, n, r)
+    for i in range(n):
+        spread[i] = np.sqrt(dot(root, i, root, i, 0, n))
+
+
+@summing
+def _terms(state: Array, i: int, mean: Array, c: int, m: int) -> tuple[float, float]:
+    """Row ``i`` of ``state`` times ``x[k]``'s entries in ``c``, and the size of its terms."""
+    total = size = 0.0
+    for j in range(uint64(state.shape[1])):
+        term = state[uint64(i), j] * mean[uint64(c), uint64(m) + j]
+        total, size = total + term, size + abs(term)
+    return total, size
+
+
+@kernel
+def _predict(
+    work: Work, state: Array, known: Array, unknown: Array, u: Array, k: int, terms: Array
+) -> None:
+    """Write the means and diffuse loadings of ``y[k]`` and ``x[k+1]``. Unknown inputs join them."""
+    mean, size, tally = work.mean, work.size, work.tally[0]
+    series, m, n = len(work.loglik), len(work.largest), len(work.root)
+    for c in range(series + tally.diffuse):
+        for i in range(m + n):
+            total, bound = _terms(state, i, mean, c, m)
+            for j in range(known.shape[1] if c < series else 0):
+                term = known[i, j] * u[min(c, len(u) - 1), k, j]
+                total, bound = total + term, bound + abs(term)
+            if c < series and i < m:
+                terms[c, i] = bound
+            elif c >= series and i >= m and abs(total) < CANCELLED * bound:
+                total = 0.0
+            mean[c, i if i < m else n + i] = total
+    for j in range(unknown.shape[1]):
+        c = series + tally.diffuse
+        clear(mean, c, c + 1, m, m + n)
+        clear(work.equations, c, c + 1, 0, tally.pending)
+        clear(work.origin, tally.diffuse, tally.diffuse + 1, 0, n + 2)
+        for i in range(m + n):
+            mean[c, i if i < m else n + i] = unknown[i, j]
+        tally.diffuse += 1
+    for p in range(m if tally.diffuse else 0):
+        square = dot(unknown, p, unknown, p, 0, unknown.shape[1])
+        for i in range(n):
+            square += (state[p, i] * size[m + i]) ** 2
+        size[p] = np.sqrt(square)
+
+
+@kernel
+def _update(work: Work, p: int, std: float) -> None:
+    """Move the means by the innovation of reading ``p``, whose ``std`` is 0 if it was spent."""
+    mean, gain, tally, series = work.mean, work.gain, work.tally[0], len(work.loglik)
+    constant = LOG_ROOT_2PI + (np.log(std) if std > 0 else 0.0)
+    for s in range(series):
+        work.loglik[s] -= constant
+    if std == 0:
+        return
+    for c in range(series + tally.diffuse):
+        innovation = mean[c, p]
+        for i in range(uint64(p + 1), uint64(tally.rows)):
+            mean[uint64(c), i] += gain[uint64(p), i] * innovation
+        if tally.diffuse:  # then it is not yet a residual, but an equation for those sources
+            work.equations[c, tally.pending] = innovation / std
+        else:
+            work.loglik[c] -= (innovation / std) ** 2 / 2
+    if tally.diffuse:
+        work.size[len(work.finite) + tally.pending] = work.size[p] / std
+        tally.pending += 1
+
+
+@kernel
+def _report(work: Work, top: int, out: Moments, k: int, settled: bool, gains: bool) -> None:
+    """Write the moments of the variables from ``top`` on, with the pending equations solved."""
+    now = diffuse.solved(work) if work.tally[0].pending else work
+    (value, cov), mean, tally = out, now.mean, now.tally[0]
+    series, _, count = value.shape
+    for s in range(series):
+        for i in range(count):
+            value[s, k, i] = mean[s, top + i]
+    if len(cov) and settled:
+        copy(cov[k], 0, 0, cov[k - 1], 0, 0, count, count)
+    elif len(cov):
+        gram(cov[k], work.finite, top, tally.used, tally.sources)
+    if tally.diffuse:
+        unknown, left = np.zeros(count), mean[series : series + tally.diffuse]
+        diffuse.mark(unknown, left, work.size, top, diffuse.usable(tally.age), top > 0)
+        diffuse.hide(value[: 0 if gains else series], cov, k, unknown)
+
+
+@kernel
+def _take_root(
+    root: Array, finite: Array, top: int, first: int, rank: int, spread: Array
+) -> tuple[bool, float]:
+    """Keep the loadings of ``x[k+1]``. Are they those of ``x[k]``, and what is their square?"""
+    same, total = True, 0.0
+    for i in range(len(root)):
+        for j in range(len(root) if same else 0):
+            new = finite[top + i, first + j] if j < rank else 0.0
+            same = same and abs(new - root[i, j]) <= 4 * EPS * spread[i]
+        total += dot(finite, top + i, finite, top + i, first, first + rank)
+    copy(root, 0, 0, finite, top, first, len(root), rank)
+    clear(root, 0, len(root), rank, len(root))
+    return same, total

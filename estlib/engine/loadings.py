@@ -1,0 +1,135 @@
+"""Random variables as rows of loadings on independent sources of unit variance.
+
+A covariance is then a matrix of inner products, so it cannot become indefinite. Turning the
+sources by an orthogonal map changes no covariance, and that is the only tool the recursion needs.
+
+Indices are unsigned in the inner loops, or numba would test each for a negative value and could
+not use vector instructions.
+"""
+
+import numpy as np
+from numpy import uint64
+
+from estlib.core.linalg import CANCELLED, Array
+from estlib.engine.compiling import kernel, summing
+
+TINY = 1e-300  # a smaller variance is zero
+LARGE = 12  # rows, from which a covariance is left to BLAS
+
+
+@summing
+def dot(a: Array, i: int, b: Array, j: int, start: int, stop: int) -> float:
+    """``a[i, start:stop] @ b[j, start:stop]``."""
+    total = 0.0
+    for s in range(uint64(start), uint64(stop)):
+        total += a[uint64(i), s] * b[uint64(j), s]
+    return total
+
+
+@kernel
+def rest_of(entry: float, part: float) -> float:
+    """``entry - part``, and exactly zero if all that is left is rounding."""
+    rest = entry - part
+    return 0.0 if abs(rest) < CANCELLED * abs(entry) else rest
+
+
+@kernel
+def copy(
+    to: Array, top: int, left: int, source: Array, i: int, j: int, rows: int, width: int
+) -> None:
+    """Copy the block whose corner is ``source[i, j]`` to the corner ``to[top, left]``."""
+    for row in range(uint64(rows)):
+        for s in range(uint64(width)):
+            to[uint64(top) + row, uint64(left) + s] = source[uint64(i) + row, uint64(j) + s]
+
+
+@kernel
+def clear(W: Array, top: int, bottom: int, start: int, stop: int) -> None:
+    """``W[top:bottom, start:stop] = 0``."""
+    for i in range(uint64(top), uint64(bottom)):
+        for s in range(uint64(start), uint64(stop)):
+            W[i, s] = 0.0
+
+
+@kernel
+def multiply(out: Array, left: Array, right: Array, exact: bool) -> None:
+    """``out = left @ right``; if ``exact``, with zeros where the terms cancel."""
+    np.dot(left, right, out)
+    for i in range(len(left) if exact else 0):
+        for j in range(right.shape[1]):
+            terms = 0.0
+            for s in range(len(right)):
+                terms += abs(left[i, s] * right[s, j])
+            if abs(out[i, j]) < CANCELLED * terms:
+                out[i, j] = 0.0
+
+
+@kernel
+def reflect(W: Array, p: int, rows: int, first: int, stop: int, gain: Array, exact: bool) -> float:
+    """Turn the sources from ``first`` to ``stop`` so that row ``p`` loads on the first alone.
+
+    This is a Householder reflection, applied to row ``p`` and those below. Returns the row's
+    standard deviation, and leaves in ``gain`` each lower row's regression on it.
+    """
+    while stop > first and W[p, stop - 1] == 0:
+        stop -= 1
+    variance = dot(W, p, W, p, first, stop)
+    if variance < TINY:
+        return 0.0
+    # The strongest source goes first, so that a huge one leaves no rounding in the others.
+    strongest = first
+    for s in range(first + 1, stop if W[p, first] ** 2 < 1e-4 * variance else 0):
+        if abs(W[p, s]) > abs(W[p, strongest]):
+            strongest = s
+    for i in range(p, rows if strongest != first else 0):
+        W[i, first], W[i, strongest] = W[i, strongest], W[i, first]
+
+    std, head = np.sqrt(variance), W[p, first]
+    sign, inverse, weight = 1.0 if head > 0 else -1.0, 1 / std, 1 / (std + abs(head))
+    pivot, column, end = uint64(p), uint64(first), uint64(stop)
+    for i in range(uint64(p + 1), uint64(rows)):
+        gain[i] = dot(W, i, W, p, first, stop) * inverse
+    for i in range(uint64(p + 1), uint64(rows)):
+        share = (gain[i] + sign * W[i, column]) * weight
+        if share != 0 and exact:
+            for s in range(column, end):
+                W[i, s] = rest_of(W[i, s], share * W[pivot, s])
+        elif share != 0:
+            for s in range(column, end):
+                W[i, s] -= share * W[pivot, s]
+        W[i, column], gain[i] = gain[i], gain[i] * inverse
+    clear(W, p, p + 1, first, stop)
+    W[p, first] = std
+    return std
+
+
+@kernel
+def triangle(
+    W: Array, top: int, count: int, rows: int, first: int, stop: int, gain: Array, exact: bool
+) -> int:
+    """Turn the sources so that ``count`` rows from ``top`` load on as few as possible: how many?"""
+    rank = 0
+    for p in range(top, top + count):
+        rank += reflect(W, p, rows, first + rank, stop, gain, exact) != 0
+    return rank
+
+
+@kernel
+def gram(cov: Array, W: Array, top: int, first: int, stop: int) -> None:
+    """The covariance of the rows from ``top`` on, over the sources from ``first`` to ``stop``."""
+    n, end = len(cov), first
+    for i in range(top, top + n):
+        last = stop
+        while last > end and W[i, last - 1] == 0:
+            last -= 1
+        end = last
+    stop = end
+    if n >= LARGE:
+        block = np.empty((n, stop - first))
+        copy(block, 0, 0, W, top, first, n, stop - first)
+        np.dot(block, block.T, cov)
+    for i in range(uint64(n)):
+        for j in range(i + uint64(1)):
+            if n < LARGE:
+                cov[i, j] = dot(W, uint64(top) + i, W, uint64(top) + j, first, stop)
+            cov[j, i] = cov[i, j]

@@ -1,0 +1,37 @@
+"""What is known of the state before the first reading."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from estlib.core.checks import as_array, as_covariance, as_vector, precision, require_square
+from estlib.core.errors import EstlibError
+from estlib.core.linalg import Array, outer, root
+
+
+class Start(NamedTuple):
+    """``x[0] = mean + root ε + diffuse δ``, for standard ``ε`` and wholly unknown ``δ``."""
+
+    mean: Array
+    root: Array
+    diffuse: Array
+
+    @classmethod
+    def of(cls, mean0: ArrayLike, cov0: ArrayLike, size: int) -> "Start":
+        """The start that a user describes. "diffuse" says that every variance is infinite."""
+        if isinstance(cov0, str) and cov0 != "diffuse":
+            raise EstlibError(f'cov0 must be a covariance or "diffuse", got {cov0!r}')
+        cov = as_array(np.inf if isinstance(cov0, str) else cov0, "cov0", finite=False)
+        require_square(cov.shape, size, "cov0")
+        cov = cov if cov.ndim == 2 else np.diag(np.broadcast_to(cov, size))
+        finite = np.isfinite(cov.diagonal())
+        cov = as_covariance(np.where(outer(finite), cov, 0).astype(precision(cov0)), size, "cov0")
+        return cls(as_vector(mean0, size, "mean0"), root(cov), np.diag(1.0 - finite))
+
+    def moments(self) -> tuple[Array, Array]:
+        """The mean and the covariance. A diffuse component is NaN, with an infinite variance."""
+        unknown = self.diffuse.any(axis=1)
+        cov = np.where(outer(~unknown), self.root @ self.root.T, np.nan)
+        cov[unknown, unknown] = np.inf
+        return np.where(unknown, np.nan, self.mean), cov

@@ -1,0 +1,54 @@
+"""Natural sizes for the states and the unknown inputs, found from the model alone.
+
+To tell a faint loading on a diffuse source from rounding, loadings of different states must be
+compared. A state's unit here is the change in it that moves some reading, now or later, by about
+that reading's noise. The units change with the user's, so no decision depends on those.
+"""
+
+import numpy as np
+
+from estlib.core.linalg import Array
+
+
+def natural_units(state: Array, noise: Array, unknown: Array) -> tuple[Array, Array]:
+    """The units of the states and of the unknown inputs, for the stacks of a ``Recursion``."""
+    n, m = state.shape[2], state.shape[1] - state.shape[2]
+    causes = np.hstack([_usual(state), _usual(unknown)])
+    reads, moves, spread = causes[:m], causes[m:], _usual(np.linalg.norm(noise, axis=-1))
+
+    if len(state) == 1:  # a harmonic's two states share a unit, even if its sine is only rounding
+        A = state[0, m:]
+        moves[:, :n][(A == -A.T) & (A != 0) & (abs(A) < 1e-12 * abs(A.diagonal()))] = 1
+
+    # A reading's noise: its own or one step's process noise, or else the first that gets to it.
+    reach, own = spread[m:], spread[:m]
+    scale = np.maximum(own, reads[:, :n] @ reach)
+    for _ in range(0 if scale.all() or not reach.any() else n):
+        reach = np.where(reach > 0, reach, moves[:, :n] @ reach)
+        scale = np.where(scale > 0, scale, reads[:, :n] @ reach)
+
+    # A longer way to the readings counts only if it is far stronger, so that loops add nothing.
+    weight = (reads / np.where(scale > 0, scale, 1)[:, None]).max(axis=0)
+    np.fill_diagonal(moves, 0)
+    for _ in range(n):
+        later = (weight[:n, None] * moves).max(axis=0)
+        if not (stronger := later > 1e3 * weight).any():
+            break
+        weight = np.where(stronger, later, weight)
+
+    # What no reading sees is measured by what moves it.
+    unit = np.divide(1, weight, out=np.zeros_like(weight), where=weight > 0)
+    while not unit.all():
+        moved = np.append(moves @ unit, np.zeros(len(unit) - n)) * (unit == 0)
+        unit = unit + moved if moved.any() else np.where(unit > 0, unit, 1)
+    return unit[:n], unit[n:]
+
+
+def _usual(stack: Array) -> Array:
+    """The usual size of each entry: the upper quartile of its nonzero absolute values."""
+    if len(stack) == 1:
+        return abs(stack[0])
+    sizes = abs(stack)
+    sizes.sort(axis=0)
+    rank = len(sizes) - 1 - np.count_nonzero(sizes, axis=0) // 4
+    return np.take_along_axis(sizes, rank[None], axis=0)[0]

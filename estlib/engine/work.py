@@ -1,0 +1,123 @@
+"""The arrays that the compiled recursion reads, works on and fills in."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from estlib.core.linalg import Array
+from estlib.engine.start import Start
+
+DONE, TAPE_FULL, CONTRADICTION, OVERFLOW = range(4)  # why the loop ended
+
+_COUNTS = [
+    "rows",  # variables in this step
+    "used",  # finite sources that its readings have fixed
+    "sources",  # finite sources in all
+    "diffuse",  # diffuse sources that are left
+    "pending",  # equations for them
+    "age",  # steps for which there have been diffuse sources
+    "faint",  # 1 if a diffuse source was fixed by what may be magnified rounding
+    "weak",  # 1 if the readings say something of a diffuse source, but too little to use
+    "series",  # where a reading is contradicted
+    "output",
+    "mean_step",  # where the errors below are first large
+    "gain_step",
+]
+_SIZES = [
+    "implied",  # what the contradicted reading should be
+    "mean_error",  # the worst that rounding may have cost: see `rounding`
+    "gain_error",
+]
+TALLY = np.dtype((np.record, [(n, np.int64) for n in _COUNTS] + [(n, float) for n in _SIZES]))
+
+
+class Work(NamedTuple):
+    """One step's variables, each a mean plus loadings on finite and on diffuse sources.
+
+    The variables are ``y[k]``, ``x[k]`` and ``x[k+1]``, in that order; for the smoother, the
+    sources of ``x[k]`` follow. A diffuse source moves the variables just as a series of readings
+    moves their means, so the two share their arrays: first the series, then the diffuse sources.
+    Between steps, the state is in ``root`` and in the entries of ``mean`` for ``x[k+1]``.
+    """
+
+    root: Array  # (n, n), with cov x = root root' if the diffuse sources were known
+    finite: Array  # (variables, sources)
+    gain: Array  # (m + 1, variables): how each innovation moves each variable; a spare row
+    mean: Array  # (series + diffuse, variables)
+    equations: Array  # (series + diffuse, pending): each is standard noise, written as a variable
+    size: Array  # (variables + pending): how large a loading on a diffuse source is expected to be
+    origin: Array  # (diffuse, n + 2): each diffuse source in terms of x[0]; see `diffuse`
+    largest: Array  # (m,) the largest reading so far
+    loglik: Array  # (series,)
+    tally: Any  # one TALLY
+
+    @classmethod
+    def of(
+        cls, start: Start, series: int, m: int, noises: int, inputs: int, smooth: bool
+    ) -> "Work":
+        """Room for a model with these sizes, before its first step."""
+        n, loadings = len(start.mean), start.diffuse.T[start.diffuse.any(axis=0)]
+        d = len(loadings)
+        most = n + inputs if inputs else d  # diffuse sources at one time
+        rows, pending = m + 2 * n + (n + d) * smooth, most + m
+        mean, origin = np.zeros((series + most, rows)), np.zeros((most, n + 2))
+        mean[:series, m + n : m + 2 * n] = start.mean
+        mean[series : series + d, m + n : m + 2 * n] = loadings
+        origin[:d, :d] = np.eye(d)
+        tally = np.zeros(1, TALLY)
+        tally[0]["diffuse"] = d
+        return cls(
+            root=np.array(start.root, order="C"),
+            finite=np.zeros((rows, n + noises + most + inputs)),
+            gain=np.zeros((m + 1, rows)),
+            mean=mean,
+            equations=np.zeros((series + most, pending)),
+            size=np.ones(rows + pending),
+            origin=origin,
+            largest=np.zeros(m),
+            loglik=np.zeros(series),
+            tally=tally,
+        )
+
+    def copy(self) -> "Work":
+        """A copy that shares nothing."""
+        return Work(*[array.copy() for array in self])
+
+
+class Moments(NamedTuple):
+    """Means, shape (series, N, size), and covariances, shape (N, size, size), or none of them."""
+
+    value: Array
+    cov: Array
+
+    @classmethod
+    def empty(cls, series: int, steps: int, size: int, covs: bool = True) -> "Moments":
+        """Room for them."""
+        return cls(np.empty((series, steps, size)), np.empty((steps * covs, size, size)))
+
+
+class Output(NamedTuple):
+    """What a pass fills in. A variable that the data do not fix is NaN, with variance inf."""
+
+    expected: Moments  # y[k] given the earlier readings
+    filtered: Moments  # x[k] given y[k] too
+    predicted: Moments  # x[k] given the earlier readings, for N + 1 steps
+    loglik: Array  # (series,)
+
+    @classmethod
+    def empty(cls, series: int, steps: int, m: int, n: int, innovation_covs: bool) -> "Output":
+        """Room for it."""
+        return cls(
+            Moments.empty(series, steps, m, innovation_covs),
+            Moments.empty(series, steps, n),
+            Moments.empty(series, steps + 1, n),
+            np.zeros(series),
+        )
+
+
+def read_only(array: NDArray[Any], kind: DTypeLike | None = None) -> NDArray[Any]:
+    """One layout for every call, so that numba compiles once."""
+    view = np.ascontiguousarray(array, kind).view()
+    view.flags.writeable = False
+    return view
