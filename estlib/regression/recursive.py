@@ -10,14 +10,10 @@ from estlib.core.checks import as_array, as_count, pandas_index, require_fits
 from estlib.core.errors import EstlibError, EstlibWarning
 from estlib.core.linalg import AGREEMENT, CANCELLED, Array, diagonal, product
 from estlib.core.results import Estimate, Track
-from estlib.engine.memory import empty, read_only
+from estlib.engine.memory import read_only
 from estlib.regression.batch import as_regression
 from estlib.regression.unbiased import independent_columns, lengths
 from estlib.regression.whitening import Whitener, as_noise
-
-# Compiling Kalman's update for one size takes a moment, so it is kept for long runs.
-LONG_RUN = 10_000
-MAX_UNROLLED = 32
 
 
 def recursive_gauss_markov(X: ArrayLike, y: ArrayLike, noise: ArrayLike) -> Track:
@@ -131,7 +127,7 @@ class RecursiveGaussMarkov:
         kind = np.result_type(X, y, self._free)
         (T, r, energy), free, start = self._state, self._free.astype(kind), 0
         state = T.astype(kind), r.copy(), energy.copy()
-        h, P = empty((keep + 1, p), kind), empty((keep + 1, p, p), kind)
+        h, P = np.empty((keep + 1, p), kind), np.empty((keep + 1, p, p), kind)
         h[0], P[0] = np.nan, np.where(np.eye(p), np.inf, np.nan)
         while True:  # as far as the next reading without noise that tells something new
             q, variances = len(state[0]), noise[start:]
@@ -181,13 +177,10 @@ def _rotate(
     state: tuple[Array, Array, Array], X: Array, y: Array, noise: Array, h: Array, P: Array
 ) -> None:
     """Absorb the rows, writing ``h`` and ``P`` after each of the last ``len(h)``."""
-    from estlib.engine.rank_one import shortcuts
     from estlib.engine.rotations import rotate
 
-    p, kind = X.shape[1], h.dtype
-    long = len(h) >= LONG_RUN and 0 < p <= MAX_UNROLLED and kind.kind == "f"
-    codes = tuple(code.address for code in shortcuts(p)) if long else (0, 0)
-    rotate(state, (read_only(X, kind), read_only(y, kind), read_only(noise)), h, P, codes)
+    kind = h.dtype
+    rotate(state, (read_only(X, kind), read_only(y, kind), read_only(noise)), h, P)
 
 
 def _times(A: Array, B: Array) -> Array:

@@ -1,4 +1,4 @@
-"""A long recursion takes stretches of rows by Kalman's update, and must lose nothing by it."""
+"""A long recursion keeps the accuracy of a batch solve."""
 
 from fractions import Fraction
 
@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import estlib as el
 from estlib.core.linalg import EPS, outer
-from estlib.regression import recursive
 
 N = 2500
 rng = np.random.default_rng(0)
@@ -25,11 +24,6 @@ DESIGNS = {
     "one column wakes": white * np.where(t[:, None] < 0.5, [1, 1, 1, 1e-7], 1),
     "growing": white * np.exp(40 * t[:, None]),
 }
-
-
-@pytest.fixture(autouse=True)
-def every_run_is_long(monkeypatch):
-    monkeypatch.setattr(recursive, "LONG_RUN", 2)
 
 
 def exact_estimates(X, y, noise, counts):
@@ -59,26 +53,26 @@ def test_errors_grow_with_the_condition_number_and_not_with_its_square(design):
 
 
 @pytest.mark.parametrize("correlation", [0, 30])
-@pytest.mark.parametrize("p", [1, 2, 3, 5, 8, 13, recursive.MAX_UNROLLED])
-def test_every_row_equals_that_of_the_rotations_alone(p, correlation, monkeypatch):
+@pytest.mark.parametrize("p", [1, 2, 3, 5, 8, 13, 32])
+def test_rows_with_gaps_equal_the_batch_solve(p, correlation):
     rng = np.random.default_rng(p)
     X = rng.normal(size=(N, p)) + correlation * common
     y, noise = rng.normal(size=N), 0.1 + rng.random(N)
     missing = rng.random(N) < 0.1
     y[missing] = np.nan
-    quick = el.recursive_gauss_markov(X, y, noise)
-    monkeypatch.setattr(recursive, "LONG_RUN", np.inf)
-    plain = el.recursive_gauss_markov(X, y, noise)
-    assert (quick.value != plain.value).mean() > 0.5  # it did take the other route
-    assert_allclose(quick.value / plain.std, plain.value / plain.std, rtol=0, atol=1e-10)
-    with np.errstate(invalid="ignore"):
-        unit = outer(plain.std)
-        assert_allclose(quick.cov / unit, plain.cov / unit, rtol=0, atol=1e-10)
-    assert_array_equal(quick.value[missing], quick.predicted[missing])
-    assert_array_equal(quick.cov[missing], quick.predicted_cov[missing])
+    track = el.recursive_gauss_markov(X, y, noise)
+    for n in [2 * p + 5, 100, 1000, N]:
+        rows = np.flatnonzero(~missing[:n])
+        inverse = np.linalg.pinv(X[rows] / np.sqrt(noise[rows, None]))
+        h, P = inverse @ (y / np.sqrt(noise))[rows], inverse @ inverse.T
+        std = np.sqrt(P.diagonal())
+        assert_allclose(track.value[n - 1] / std, h / std, rtol=0, atol=1e-10)
+        assert_allclose(track.cov[n - 1] / outer(std), P / outer(std), rtol=0, atol=1e-10)
+    assert_array_equal(track.value[missing], track.predicted[missing])
+    assert_array_equal(track.cov[missing], track.predicted_cov[missing])
 
 
-def test_readings_without_noise_between_stretches():
+def test_readings_without_noise_in_a_long_run():
     X, noise = DESIGNS["mildly correlated"].copy(), np.ones(N)
     X[1500], noise[[800, 1500]] = 2 * X[800], 0
     y = X @ np.arange(4) + noise * np.random.default_rng(2).normal(size=N)
@@ -89,15 +83,15 @@ def test_readings_without_noise_between_stretches():
         assert_allclose(track.cov[n - 1], batch.cov, rtol=0, atol=1e-15)
 
 
-def test_rank_is_lost_at_the_same_row_as_without_stretches(monkeypatch):
+def test_rank_is_lost_when_huge_collinear_rows_drown_the_others():
     X = np.where(t[:, None] < 0.1, white, np.exp(40 * t[:, None]) * common) * [1e-6, 1, 1e3, 1]
-    tracks = []
-    for limit in (2, np.inf):
-        monkeypatch.setattr(recursive, "LONG_RUN", limit)
-        with pytest.warns(el.EstlibWarning, match="ends as NaN"):
-            tracks.append(np.isnan(el.recursive_gauss_markov(X, t, 1).value[:, 0]))
-    assert not tracks[0][3 : N // 2].any()
-    assert_array_equal(*tracks)
+    with pytest.warns(el.EstlibWarning, match="ends as NaN"):
+        lost = np.isnan(el.recursive_gauss_markov(X, t, 1).value[:, 0])
+    first = 3 + lost[3:].argmax()
+    assert lost[first:].all()
+    # It goes once the rounding of that many rows could explain the least singular value.
+    condition = np.linalg.cond(X[:first] / np.linalg.norm(X[:first], axis=0))
+    assert 1e-3 < condition * np.sqrt(first) * EPS < 1
 
 
 def test_the_callers_arrays_stay_writeable_and_unshared():
