@@ -15,7 +15,7 @@ import numpy as np
 from estlib.core.linalg import Array
 from estlib.engine import tape
 from estlib.engine.compiling import compiled, kernel
-from estlib.engine.diffuse import hide, mark
+from estlib.engine.diffuse import hide, loaded
 from estlib.engine.loadings import clear, copy, dot, gram, multiply, triangle
 from estlib.engine.work import Moments
 
@@ -69,14 +69,13 @@ def backward(
             for i in range(n):
                 value[s, k, i] = state[s, i] + dot(loadings, i, mean, s, 0, count)
         if before:
-            unseen, unknown = _unseen(unseen, link, offset[series + after :], n, least), np.zeros(n)
-            mark(
-                unknown, _apply(loadings, unseen, np.zeros((len(unseen), n))), size, 0, least, True
-            )
+            unseen = _unseen(unseen, link, offset[series + after :], n, least)
+            left = _apply(loadings, unseen, np.zeros((len(unseen), n)))
+            unknown = loaded(left, size, 0, n, least, True)
             for i in range(n):
                 if not (unknown[i] or np.isfinite(cov[k, i, i])):
                     unknown[i], overflow = 1.0, True
-            hide(value, cov, k, unknown)
+            hide(value, series, cov, k, unknown)
         k -= 1
     return Sources(mean, root, unseen), overflow
 

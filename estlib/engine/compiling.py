@@ -10,10 +10,11 @@ from numba.extending import register_jitable
 
 from estlib.core import linalg
 
-# A helper of a compiled loop, and one whose sums may be taken in any order. Neither assumes that
-# numbers are finite, which would remove the tests for NaN.
-kernel = register_jitable(error_model="numpy", fastmath={"contract"})
-summing = register_jitable(error_model="numpy", fastmath={"contract", "reassoc"})
+# Full fastmath would assume that numbers are finite, and so remove the tests for NaN.
+OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+
+kernel = register_jitable(**OPTIONS)  # a helper of a compiled loop
+summing = register_jitable(**OPTIONS | {"fastmath": {"contract", "reassoc"}})  # sums in any order
 
 
 def _fingerprint() -> str:
@@ -29,6 +30,6 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """
     function.__qualname__ += "_" + _fingerprint()
     try:
-        return njit(cache=True, error_model="numpy")(function)
+        return njit(cache=True, **OPTIONS)(function)
     except RuntimeError:
-        return njit(error_model="numpy")(function)
+        return njit(**OPTIONS)(function)

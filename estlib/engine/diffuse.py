@@ -18,7 +18,7 @@ from numpy import uint64
 
 from estlib.core.linalg import CANCELLED, EPS, Array
 from estlib.engine.compiling import kernel
-from estlib.engine.loadings import dot, rest_of
+from estlib.engine.loadings import clear, dot, subtract
 from estlib.engine.work import Work
 
 STRONG = 1e-2  # an equation this strong spends its source, at a cost of two digits at most
@@ -33,24 +33,22 @@ def usable(age: int) -> float:
 
 
 @kernel
-def _swap(M: Array, i: int, j: int) -> None:
-    for s in range(M.shape[1]):
-        M[i, s], M[j, s] = M[j, s], M[i, s]
-
-
-@kernel
 def _exchange(work: Work, i: int, j: int) -> None:
     """Let the diffuse sources ``i`` and ``j`` change places."""
     series = len(work.loglik)
-    _swap(work.mean, series + i, series + j)
-    _swap(work.equations, series + i, series + j)
-    _swap(work.origin, i, j)
+    for M, top in ((work.mean, series), (work.equations, series), (work.origin, 0)):
+        for s in range(M.shape[1] if i != j else 0):
+            M[top + i, s], M[top + j, s] = M[top + j, s], M[top + i, s]
 
 
 @kernel
-def _is_pending(work: Work, j: int) -> bool:
-    c, count = len(work.loglik) + j, work.tally[0].pending
-    return dot(work.equations, c, work.equations, c, 0, count) > 0
+def _strength(work: Work, j: int) -> float:
+    """The largest part that source ``j`` has in a pending equation, beside that equation's size."""
+    largest = 0.0
+    for i in range(work.tally[0].pending):
+        entry = work.equations[len(work.loglik) + j, i]
+        largest = max(largest, abs(entry) / work.size[len(work.finite) + i])
+    return largest
 
 
 @kernel
@@ -60,17 +58,14 @@ def _subtract(work: Work, c: int, j: int, share: float) -> None:
     series, n = len(work.loglik), len(work.root)
     if share == 0:
         return
-    to, source, k = uint64(c), uint64(series + j), c - series
-    for i in range(uint64(tally.rows)):
-        part = share * mean[source, i]
-        mean[to, i] = mean[to, i] - part if k < 0 else rest_of(mean[to, i], part)
-    for i in range(uint64(tally.pending)):
-        equations[to, i] -= share * equations[source, i]
+    k = c - series
+    subtract(mean, c, 0, tally.rows, share, mean, series + j, k >= 0)
+    subtract(equations, c, 0, tally.pending, share, equations, series + j, False)
     if k >= 0:
         longer = max(origin[k, n], origin[j, n])
         own, other = np.exp(origin[k, n] - longer), share * np.exp(origin[j, n] - longer)
-        for i in range(uint64(n)):
-            origin[uint64(k), i] = own * origin[uint64(k), i] - other * origin[uint64(j), i]
+        for i in range(n):
+            origin[k, i] = own * origin[k, i] - other * origin[j, i]
         origin[k, n] = longer
 
 
@@ -96,19 +91,16 @@ def _solve_for(work: Work, j: int, M: Array, i: int) -> None:
 
 
 @kernel
-def _forget(work: Work, j: int) -> None:
-    """Drop a source that no reading will see. The likelihood leaves out its direction."""
-    origin, tally, n = work.origin, work.tally[0], len(work.root)
-    tally.diffuse -= 1
-    _exchange(work, j, tally.diffuse)
-    j = tally.diffuse
+def _log_length(origin: Array, j: int, start: int, stop: int, n: int) -> float:
+    """The logarithm of source ``j``'s length in ``x[0]``. Its direction leaves some others."""
     square = dot(origin, j, origin, j, 0, n)
-    if square > 0:
-        _add_to_loglik(work, -origin[j, n] - np.log(square) / 2)
-        for k in range(j):
-            share = dot(origin, k, origin, j, 0, n) / square
-            for i in range(n):
-                origin[k, i] -= share * origin[j, i]
+    if square == 0:
+        return 0.0
+    for k in range(start, stop):
+        share = dot(origin, k, origin, j, 0, n) / square
+        for i in range(n):
+            origin[k, i] -= share * origin[j, i]
+    return origin[j, n] + np.log(square) / 2
 
 
 @kernel
@@ -122,15 +114,13 @@ def spend_reading(work: Work, p: int, exact: bool) -> bool:
     least = STRONG * max(std, work.size[p]) if std > 0 else usable(tally.age) * work.size[p]
     j = -1
     for k in range(tally.diffuse):
-        if abs(mean[series + k, p]) > least and (std == 0 or not _is_pending(work, k)):
+        if abs(mean[series + k, p]) > least and (std == 0 or _strength(work, k) == 0):
             j, least = k, abs(mean[series + k, p])
     if j < 0:
         return False
     for i in range(p + 1, tally.rows):
-        work.gain[p, i] = share = -mean[series + j, i] / mean[series + j, p]
-        for s in range(tally.used, tally.sources if share != 0 else 0):
-            part = share * finite[p, s]
-            finite[i, s] = rest_of(finite[i, s], part) if exact else finite[i, s] - part
+        work.gain[p, i] = -mean[series + j, i] / mean[series + j, p]
+        subtract(finite, i, tally.used, tally.sources, work.gain[p, i], finite, p, exact)
     _solve_for(work, j, mean, p)
     return True
 
@@ -176,6 +166,7 @@ def _spend(work: Work, j: int, strength: float) -> None:
     tally, c = work.tally[0], len(work.loglik) + j
     if strength * np.exp(-work.origin[j, -1]) < USABLE / 100:
         tally.faint = 1
+    tally.inflation = max(tally.inflation, 1 / strength)
     for i in range(tally.rows):
         work.finite[i, tally.sources] = work.mean[c, i] / work.equations[c, 0]
     tally.sources += 1
@@ -215,87 +206,112 @@ def resolve(work: Work, at_any_cost: bool) -> None:
 
 
 @kernel
-def _project_out(work: Work, c: int, count: int, terms: Array) -> float:
+def _project_out(work: Work, c: int, count: int, units: Array) -> float:
     """Rid ``x[k]``'s entries in ``c`` of the first ``count`` sources, and return their length."""
-    mean, size, series = work.mean, work.size, len(work.loglik)
-    first = uint64(len(work.largest))
-    last = first + uint64(len(work.root))
-    for i in range(first, last):
-        terms[i] = abs(mean[c, i])
-    for j in range(count):
+    mean, terms, series, m = work.mean, work.gain[-1], len(work.loglik), len(work.largest)
+    for i in range(len(units)):
+        terms[i] = abs(mean[c, m + i])
+    for j in range(series, series + count):
         share = bound = 0.0
-        for i in range(first, last):
-            term = mean[c, i] / size[i] * (mean[series + j, i] / size[i])
+        for i in range(len(units)):
+            term = mean[c, m + i] / units[i] * (mean[j, m + i] / units[i])
             share, bound = share + term, bound + abs(term)
-        _subtract(work, c, j, share)
-        for i in range(first, last):
-            terms[i] += bound * abs(mean[series + j, i])
+        _subtract(work, c, j - series, share)
+        for i in range(len(units) if bound else 0):
+            terms[i] += bound * abs(mean[j, m + i])
     square = 0.0
-    for i in range(first, last):
-        if c >= series and abs(mean[c, i]) < CANCELLED * terms[i]:
-            mean[c, i] = 0.0
-        square += (mean[c, i] / size[i]) ** 2
+    for i in range(len(units)):
+        if c >= series and (abs(mean[c, m + i]) < CANCELLED * terms[i]):
+            mean[c, m + i] = 0.0
+        square += (mean[c, m + i] / units[i]) ** 2
     return np.sqrt(square)
 
 
 @kernel
-def renew(work: Work) -> None:
+def renew(work: Work, units: Array) -> None:
     """Before a step, choose diffuse sources whose loadings in ``x[k]`` are orthonormal.
 
-    Otherwise a gap would line them all up with the slowest mode. A source that no longer moves the
-    state is dropped. One that no equation holds absorbs whatever else lies in its direction, which
-    keeps the mean and the finite loadings from growing there.
+    Otherwise a gap would line them all up with the slowest mode. Those that no equation holds come
+    first. They absorb whatever else lies in their directions, which keeps the mean and the finite
+    loadings from growing there.
     """
-    mean, root, size, tally = work.mean, work.root, work.size, work.tally[0]
+    mean, root, origin, tally = work.mean, work.root, work.origin, work.tally[0]
     series, m, n, spare = len(work.loglik), len(work.largest), len(root), work.gain[-1]
-    j = free = 0
+    j = free = moving = 0
     while j < tally.diffuse:
         for k in range(j, tally.diffuse if free == j else 0):
-            if not _is_pending(work, k):
+            if _strength(work, k) == 0:
                 _exchange(work, j, k)
                 break
         c = series + j
-        length, pending = _project_out(work, c, j, spare), _is_pending(work, j)
-        if length == 0 or j == n:
-            strength = _isolate(work, 0, j) if pending else 0.0
-            if strength > usable(tally.age):
-                _spend(work, j, strength)
-            else:
-                _forget(work, j)
-            continue
+        length = _project_out(work, c, j, units) * (moving < n)
+        strength, moving = _strength(work, j), moving + (length > 0)
+        if length == 0:  # it no longer moves the state: drop it, or have its equation spend it
+            clear(mean, c, c + 1, m, m + n)
+            if strength <= usable(tally.age):
+                tally.diffuse -= 1
+                _exchange(work, j, tally.diffuse)
+                _add_to_loglik(work, -_log_length(origin, tally.diffuse, 0, tally.diffuse, n))
+                continue
+            length = 1e-50
         for i in range(tally.rows):
             mean[c, i] /= length
-            if m <= i < m + n and abs(mean[c, i]) < ROUNDING * size[i]:
+            if m <= i < m + n and abs(mean[c, i]) < ROUNDING * units[i - m]:
                 mean[c, i] = 0.0
         for i in range(tally.pending):
             work.equations[c, i] /= length
         shrunk = -np.log(length)
-        work.origin[j, n] += shrunk
-        work.origin[j, n + 1] = work.origin[j, n + 1] + shrunk if pending else 0.0
+        origin[j, n] += shrunk
+        origin[j, n + 1] = origin[j, n + 1] + shrunk if strength else 0.0
         _add_to_loglik(work, shrunk)
-        j, free = j + 1, free + (free == j and not pending)
+        j, free = j + 1, free + (free == j and strength == 0)
 
     for s in range(series):
-        _project_out(work, s, free, spare)
+        _project_out(work, s, free, units)
     for c in range(series, series + free):
         for s in range(n):
             spare[s] = 0.0
         for i in range(n):
-            weight = mean[c, m + i] / size[m + i] / size[m + i]
+            weight = mean[c, m + i] / units[i] / units[i]
             for s in range(uint64(n if weight != 0 else 0)):
-                spare[s] += weight * root[i, s]
-        for i in range(m, tally.rows):
-            M, row, loading = (
-                (root, i - m, mean[c, i]) if i < m + n else (work.finite, i, mean[c, i])
-            )
-            for s in range(uint64(n if loading != 0 else 0)):
-                M[row, s] = rest_of(M[row, s], loading * spare[s])
+                spare[s] += weight * root[uint64(i), s]
+        for i in range(n):
+            subtract(root, i, 0, n, mean[c, m + i], work.gain, len(work.gain) - 1, True)
+        for i in range(m + 2 * n, tally.rows):
+            subtract(work.finite, i, 0, n, mean[c, i], work.gain, len(work.gain) - 1, True)
     tally.age += 1
 
 
 @kernel
+def add_inputs(work: Work, state: Array, unknown: Array, units: Array) -> None:
+    """Make a source of each unknown input, and note how large the step's loadings should be."""
+    mean, size, tally = work.mean, work.size, work.tally[0]
+    series, m, n = len(work.loglik), len(work.largest), len(units)
+    for j in range(unknown.shape[1]):
+        c = series + tally.diffuse
+        clear(mean, c, c + 1, m, m + n)
+        clear(work.equations, c, c + 1, 0, tally.pending)
+        clear(work.origin, tally.diffuse, tally.diffuse + 1, 0, n + 2)
+        for i in range(m + n):
+            mean[c, i if i < m else n + i] = unknown[i, j]
+        tally.diffuse += 1
+    for p in range(m if tally.diffuse else 0):
+        square = 0.0
+        for j in range(unknown.shape[1]):
+            square += unknown[p, j] ** 2
+        for i in range(n):
+            square += (state[p, i] * units[i]) ** 2
+        size[p] = np.sqrt(square)
+    for i in range(n if tally.diffuse else 0):
+        size[m + i] = size[m + n + i] = units[i]
+
+
+@kernel
 def solved(work: Work) -> Work:
-    """A copy in which every usable equation is spent. It shares the unused finite sources."""
+    """The step with every usable equation spent: a copy, which shares the unused finite sources."""
+    work.tally[0].weak = 0
+    if not work.tally[0].pending:
+        return work
     copy = Work(
         work.root,
         work.finite,
@@ -308,48 +324,50 @@ def solved(work: Work) -> Work:
         work.loglik.copy(),
         work.tally.copy(),
     )
-    resolve(copy, True)
-    work.tally[0].faint = copy.tally[0].faint
+    resolve(copy, work.tally[0].pending > 0)
+    work.tally[0].faint, work.tally[0].weak = copy.tally[0].faint, copy.tally[0].weak
     return copy
 
 
 @kernel
-def likelihood(work: Work, loglik: Array) -> None:
-    """Write the log-likelihood of the readings so far."""
-    work.tally[0].weak = 0
-    end = solved(work)
-    tally = end.tally[0]
-    work.tally[0].weak = tally.weak
-    while tally.pending:
-        _remove(end, 0)
-    for j in range(tally.diffuse // 2):  # so that they are forgotten in their order
-        _exchange(end, j, tally.diffuse - 1 - j)
-    while tally.diffuse:
-        _forget(end, tally.diffuse - 1)
+def leave_out(work: Work, loglik: Array) -> None:
+    """Complete the likelihood of a solved step, without the sources that are still unseen."""
+    origin, tally, n = work.origin.copy(), work.tally[0], len(work.root)
+    volume = 0.0
+    for j in range(tally.diffuse):
+        volume += _log_length(origin, j, j + 1, tally.diffuse, n)
     for s in range(len(loglik)):
-        loglik[s] = end.loglik[s]
+        loglik[s] -= volume + dot(work.equations, s, work.equations, s, 0, tally.pending) / 2
 
 
 @kernel
-def mark(unknown: Array, loadings: Array, size: Array, top: int, least: float, own: bool) -> None:
-    """Set ``unknown[i]`` if variable ``top + i`` loads on a source: a row of ``loadings``.
+def visible(work: Work) -> float:
+    """The least loading that leaves a variable unknown. Weak equations have raised the rounding."""
+    return max(usable(work.tally[0].age), min(ROUNDING * work.tally[0].inflation, 1e-6))
+
+
+@kernel
+def loaded(loadings: Array, size: Array, top: int, count: int, least: float, own: bool) -> Array:
+    """1 for each of the variables from ``top`` on that loads on a source: a row of ``loadings``.
 
     A loading is judged beside its source's ``own`` largest one, or else beside the variable's size.
     """
+    unknown = np.zeros(count)
     for j in range(len(loadings)):
         largest = 0.0 if own else 1.0
-        for i in range(top, top + len(unknown) if own else 0):
+        for i in range(top, top + count if own else 0):
             largest = max(largest, abs(loadings[j, i]) / size[i])
-        for i in range(len(unknown)):
+        for i in range(count):
             if abs(loadings[j, top + i]) > least * largest * size[top + i]:
                 unknown[i] = 1.0
+    return unknown
 
 
 @kernel
-def hide(value: Array, cov: Array, k: int, unknown: Array) -> None:
+def hide(value: Array, series: int, cov: Array, k: int, unknown: Array) -> None:
     """Make the ``unknown`` variables of step ``k`` NaN, with an infinite variance."""
     for i in range(len(unknown)):
-        for s in range(len(value) if unknown[i] else 0):
+        for s in range(series if unknown[i] else 0):
             value[s, k, i] = np.nan
         for j in range(len(unknown) if unknown[i] and len(cov) else 0):
             cov[k, i, j] = cov[k, j, i] = np.inf if i == j else np.nan

@@ -28,6 +28,7 @@ LOG_ROOT_2PI = float(np.log(2 * np.pi) / 2)
 @compiled
 def forward(
     model: Model,
+    units: Array | None,
     work: Work,
     y: Array,
     u: Array,
@@ -40,22 +41,23 @@ def forward(
 ) -> tuple[int, int, int]:
     """Filter, from step ``start``, series that miss the same readings.
 
+    ``units`` is None if nothing is diffuse, and numba then leaves out all that concerns it.
     ``record`` is room for the smoother's tape, or is empty. ``exact`` says that a reading may have
     no noise, and ``lax`` that it need not agree with the past. With ``gains``, every step starts
     from a mean of zero, so that unit readings give its gains.
 
     Returns why the loop ended, the step that it reached, and how much of the tape it wrote.
     """
-    root, finite, mean, tally = work.root, work.finite, work.mean, work.tally[0]
+    root, finite, gain, tally = work.root, work.finite, work.gain, work.tally[0]
     m, n, steps, smoothing = y.shape[2], len(root), len(out.filtered.cov), len(record) > 0
     constant = len(model[0]) == len(model[1]) == 1 and model[3].shape[2] == 0
     std, spread = np.zeros(m), np.zeros(n)
     product, terms = np.empty((m + n, n)), np.empty((len(y), m))
-    settled, rank, written = False, 0, 0
+    settled, rank, written = False, 0, 0  # a settled covariance repeats, so only the means move
     for k in range(start, steps):
-        state, noise, now = _at(model[0], k), _at(model[1], k), min(k, y.shape[1] - 1)
-        for p in range(m):  # a settled covariance holds while the same readings come
-            settled = settled and np.isnan(y[0, now, p]) == np.isnan(y[0, max(now - 1, 0), p])
+        state, noise, now = _at(model[0], k), _at(model[1], k), 0 if gains else k
+        for p in range(m):
+            settled = settled and np.isnan(y[0, now, p]) == np.isnan(y[0, now - 1, p])
         if smoothing and written + tape.longest(work) > len(record):
             return TAPE_FULL, k, written
 
@@ -64,51 +66,53 @@ def forward(
         _begin(work, noise.shape[1], smoothing, settled, gains)
         if smoothing:
             written = tape.write_state(record, written, work)
-        if tally.diffuse:
-            diffuse.renew(work)
+        if units is not None and tally.diffuse:
+            diffuse.renew(work, units)
         if not settled:
             _lay_out(finite, state, noise, root, product, spread, exact)
-        _predict(work, state, _at(model[2], k), _at(model[3], k), u, k, terms)
-        _report(work, 0, out.expected, k, settled, gains)
+        _predict(work, state, _at(model[2], k), u, k, terms)
+        if units is not None:
+            diffuse.add_inputs(work, state, _at(model[3], k), units)
+        known = work if units is None else diffuse.solved(work)
+        _report(known, units, 0, out.expected, k, settled, gains)
 
         # Condition on each reading that is present.
         for p in range(m):
             if np.isnan(y[0, now, p]):
                 continue
             for c in range(len(y) + tally.diffuse):
-                mean[c, p] = (y[c, now, p] if c < len(y) else 0.0) - mean[c, p]
-            spent = tally.diffuse > 0 and diffuse.spend_reading(work, p, exact)
-            if not (spent or settled):
-                std[p] = reflect(
-                    finite, p, tally.rows, tally.used, tally.sources, work.gain[p], exact
-                )
+                work.mean[c, p] = (y[c, now, p] if c < len(y) else 0.0) - work.mean[c, p]
+            if units is not None and tally.diffuse and diffuse.spend_reading(work, p, exact):
+                std[p] = np.inf
+            elif not settled:
+                std[p] = reflect(finite, p, tally.rows, tally.used, tally.sources, gain[p], exact)
                 tally.used += std[p] > 0
-            if spent or std[p] > 0:
-                _update(work, p, 0.0 if spent else std[p])
-                if not gains:
-                    rounding.watch_mean(work, terms, noise, y, now, p, k)
-                rounding.watch_gain(work, state, noise, spread, p, 0.0 if spent else std[p], k)
+            if std[p] > 0:
+                _update(work, p, std[p])
+                rounding.watch(work, state, noise, terms, spread, y, now, p, std[p], k, gains)
             elif not lax and rounding.contradicts(work, terms, y, now, p):
                 return CONTRADICTION, k, written
-        if tally.pending:
+        if units is not None and tally.pending:
             diffuse.resolve(work, smoothing and k == steps - 1)
-        if not smoothing:
-            _report(work, m, out.filtered, k, settled, gains)
 
         # Gather x[k+1] on n sources.
         if not settled:
-            rank = triangle(
-                finite, m + n, n, tally.rows, tally.used, tally.sources, work.gain[m], exact
-            )
-        _report(work, m + n, out.predicted, k + 1, settled, gains)
+            rank = triangle(finite, m + n, n, tally.rows, tally.used, tally.sources, gain[m], exact)
+        known = work if units is None else diffuse.solved(work)
         if smoothing:
             written = tape.write_link(record, written, work, before, rank)
+        else:
+            _report(known, units, m, out.filtered, k, settled, gains)
+        _report(known, units, m + n, out.predicted, k + 1, settled, gains)
         if not settled:
             same, total = _take_root(root, finite, m + n, tally.used, rank, spread)
             if not np.isfinite(total):
                 return OVERFLOW, k, written
             settled = constant and before == 0 and same
-    diffuse.likelihood(work, out.loglik)
+        for s in range(len(y)):
+            out.loglik[s] = known.loglik[s]
+        if units is not None and k == steps - 1:
+            diffuse.leave_out(known, out.loglik)
     return DONE, steps, written
 
 
@@ -133,11 +137,10 @@ def _begin(work: Work, noises: int, smoothing: bool, settled: bool, gains: bool)
     if not settled:
         tally.used, tally.sources = 0, n + noises
         clear(finite, links, tally.rows, 0, tally.sources)
-        for i in range(tally.rows - links):
-            if i < n:
-                finite[links + i, i] = 1.0
-            else:
-                mean[series + i - n, links + i] = 1.0
+        for i in range(n if smoothing else 0):
+            finite[links + i, i] = 1.0
+        for j in range(tally.diffuse if smoothing else 0):
+            mean[series + j, links + n + j] = 1.0
 
 
 @kernel
@@ -174,11 +177,9 @@ def _terms(state: Array, i: int, mean: Array, c: int, m: int) -> tuple[float, fl
 
 
 @kernel
-def _predict(
-    work: Work, state: Array, known: Array, unknown: Array, u: Array, k: int, terms: Array
-) -> None:
-    """Write the means and diffuse loadings of ``y[k]`` and ``x[k+1]``. Unknown inputs join them."""
-    mean, size, tally = work.mean, work.size, work.tally[0]
+def _predict(work: Work, state: Array, known: Array, u: Array, k: int, terms: Array) -> None:
+    """Write the means and diffuse loadings of ``y[k]`` and ``x[k+1]``."""
+    mean, tally = work.mean, work.tally[0]
     series, m, n = len(work.loglik), len(work.largest), len(work.root)
     for c in range(series + tally.diffuse):
         for i in range(m + n):
@@ -191,29 +192,16 @@ def _predict(
             elif c >= series and i >= m and abs(total) < CANCELLED * bound:
                 total = 0.0
             mean[c, i if i < m else n + i] = total
-    for j in range(unknown.shape[1]):
-        c = series + tally.diffuse
-        clear(mean, c, c + 1, m, m + n)
-        clear(work.equations, c, c + 1, 0, tally.pending)
-        clear(work.origin, tally.diffuse, tally.diffuse + 1, 0, n + 2)
-        for i in range(m + n):
-            mean[c, i if i < m else n + i] = unknown[i, j]
-        tally.diffuse += 1
-    for p in range(m if tally.diffuse else 0):
-        square = dot(unknown, p, unknown, p, 0, unknown.shape[1])
-        for i in range(n):
-            square += (state[p, i] * size[m + i]) ** 2
-        size[p] = np.sqrt(square)
 
 
 @kernel
 def _update(work: Work, p: int, std: float) -> None:
-    """Move the means by the innovation of reading ``p``, whose ``std`` is 0 if it was spent."""
+    """Move the means by the innovation of reading ``p``, whose ``std`` is inf if it was spent."""
     mean, gain, tally, series = work.mean, work.gain, work.tally[0], len(work.loglik)
-    constant = LOG_ROOT_2PI + (np.log(std) if std > 0 else 0.0)
+    constant = LOG_ROOT_2PI + (np.log(std) if std < np.inf else 0.0)
     for s in range(series):
         work.loglik[s] -= constant
-    if std == 0:
+    if std == np.inf:
         return
     for c in range(series + tally.diffuse):
         innovation = mean[c, p]
@@ -229,10 +217,11 @@ def _update(work: Work, p: int, std: float) -> None:
 
 
 @kernel
-def _report(work: Work, top: int, out: Moments, k: int, settled: bool, gains: bool) -> None:
-    """Write the moments of the variables from ``top`` on, with the pending equations solved."""
-    now = diffuse.solved(work) if work.tally[0].pending else work
-    (value, cov), mean, tally = out, now.mean, now.tally[0]
+def _report(
+    work: Work, units: Array | None, top: int, out: Moments, k: int, settled: bool, gains: bool
+) -> None:
+    """Write the moments of the variables from ``top`` on."""
+    (value, cov), mean, tally = out, work.mean, work.tally[0]
     series, _, count = value.shape
     for s in range(series):
         for i in range(count):
@@ -241,10 +230,10 @@ def _report(work: Work, top: int, out: Moments, k: int, settled: bool, gains: bo
         copy(cov[k], 0, 0, cov[k - 1], 0, 0, count, count)
     elif len(cov):
         gram(cov[k], work.finite, top, tally.used, tally.sources)
-    if tally.diffuse:
-        unknown, left = np.zeros(count), mean[series : series + tally.diffuse]
-        diffuse.mark(unknown, left, work.size, top, diffuse.usable(tally.age), top > 0)
-        diffuse.hide(value[: 0 if gains else series], cov, k, unknown)
+    if units is not None and tally.diffuse:
+        left = mean[series : series + tally.diffuse]
+        unknown = diffuse.loaded(left, work.size, top, count, diffuse.visible(work), top > 0)
+        diffuse.hide(value, 0 if gains else series, cov, k, unknown)
 
 
 @kernel

@@ -27,10 +27,14 @@ def dot(a: Array, i: int, b: Array, j: int, start: int, stop: int) -> float:
 
 
 @kernel
-def rest_of(entry: float, part: float) -> float:
-    """``entry - part``, and exactly zero if all that is left is rounding."""
-    rest = entry - part
-    return 0.0 if abs(rest) < CANCELLED * abs(entry) else rest
+def subtract(
+    a: Array, i: int, start: int, stop: int, share: float, b: Array, j: int, exact: bool
+) -> None:
+    """``a[i, start:stop] -= share * b[j, start:stop]``; if ``exact``, what cancels is zero."""
+    least = CANCELLED if exact else 0.0
+    for s in range(uint64(start), uint64(stop if share != 0 else start)):
+        rest = a[uint64(i), s] - share * b[uint64(j), s]
+        a[uint64(i), s] = 0.0 if abs(rest) < least * abs(a[uint64(i), s]) else rest
 
 
 @kernel
@@ -86,18 +90,12 @@ def reflect(W: Array, p: int, rows: int, first: int, stop: int, gain: Array, exa
 
     std, head = np.sqrt(variance), W[p, first]
     sign, inverse, weight = 1.0 if head > 0 else -1.0, 1 / std, 1 / (std + abs(head))
-    pivot, column, end = uint64(p), uint64(first), uint64(stop)
-    for i in range(uint64(p + 1), uint64(rows)):
-        gain[i] = dot(W, i, W, p, first, stop) * inverse
-    for i in range(uint64(p + 1), uint64(rows)):
-        share = (gain[i] + sign * W[i, column]) * weight
-        if share != 0 and exact:
-            for s in range(column, end):
-                W[i, s] = rest_of(W[i, s], share * W[pivot, s])
-        elif share != 0:
-            for s in range(column, end):
-                W[i, s] -= share * W[pivot, s]
-        W[i, column], gain[i] = gain[i], gain[i] * inverse
+    for i in range(p + 1, rows):
+        gain[uint64(i)] = dot(W, i, W, p, first, stop) * inverse
+    for i in range(p + 1, rows):
+        row, column = uint64(i), uint64(first)
+        subtract(W, i, first, stop, (gain[row] + sign * W[row, column]) * weight, W, p, exact)
+        W[row, column], gain[row] = gain[row], gain[row] * inverse
     clear(W, p, p + 1, first, stop)
     W[p, first] = std
     return std
@@ -128,8 +126,8 @@ def gram(cov: Array, W: Array, top: int, first: int, stop: int) -> None:
         block = np.empty((n, stop - first))
         copy(block, 0, 0, W, top, first, n, stop - first)
         np.dot(block, block.T, cov)
-    for i in range(uint64(n)):
-        for j in range(i + uint64(1)):
+    for i in range(n):
+        for j in range(i + 1):
             if n < LARGE:
-                cov[i, j] = dot(W, uint64(top) + i, W, uint64(top) + j, first, stop)
-            cov[j, i] = cov[i, j]
+                cov[i, j] = dot(W, top + i, W, top + j, first, stop)
+            cov[uint64(j), uint64(i)] = cov[uint64(i), uint64(j)]

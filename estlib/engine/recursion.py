@@ -122,19 +122,19 @@ class Recursion(NamedTuple):
     def loop(self, work: Work) -> "Loop":
         """This model as the compiled loops take it. It needs units while anything is diffuse."""
         state, noise, known, unknown = self
-        units = np.ones(state.shape[2])
+        units = None
         if unknown.size or work.tally[0]["diffuse"]:
             units, input_units = natural_units(state, noise, unknown)
             unknown = unknown * input_units
         model = read_only(state), read_only(noise), read_only(known), read_only(unknown)
-        return Loop(model, np.concatenate([units, units]), self.exact)
+        return Loop(model, units, self.exact)
 
 
 class Loop(NamedTuple):
     """A recursion that is ready to run."""
 
     model: tuple[Array, Array, Array, Array]
-    units: Array  # of x[k] and x[k+1]
+    units: Array | None  # of the states, if anything is diffuse
     exact: bool
 
     def run(
@@ -153,9 +153,11 @@ class Loop(NamedTuple):
         """Take the steps of ``out``. Errors number the series by ``names``, steps from ``first``."""
         from estlib.engine import forward, tape
 
-        (state, _, _, unknown), steps, m = self.model, len(out.filtered.cov), y.shape[2]
-        work.size[m : m + len(self.units)] = self.units
-        given, tally = (self.model, work, read_only(y), read_only(u), out), work.tally[0]
+        (state, _, _, unknown), steps = self.model, len(out.filtered.cov)
+        given, tally = (
+            (self.model, self.units, work, read_only(y), read_only(u), out),
+            work.tally[0],
+        )
         k, pieces = 0, []
         while k < steps:
             room = tape.longest(work) if smooth else 0
@@ -179,11 +181,10 @@ class Loop(NamedTuple):
         # No reading follows the last state, so its sources are as they were.
         each = np.eye(n + tally["diffuse"])
         mean, finite = np.zeros((len(work.loglik), len(each))), np.arange(len(each)) < n
-        later, least = backward.Sources(mean, each * finite, each[n:]), diffuse.usable(tally["age"])
+        later, least = backward.Sources(mean, each * finite, each[n:]), diffuse.visible(work)
+        units = np.ones(n) if self.units is None else self.units
         while pieces:
-            later, lost = backward.backward(
-                *pieces.pop(), later, out, self.units, least, self.exact
-            )
+            later, lost = backward.backward(*pieces.pop(), later, out, units, least, self.exact)
             overflow |= lost
         if overflow:
             warn(

@@ -9,17 +9,13 @@ that is still empty has an infinite variance: no first estimate is needed.
 from typing import Any
 
 import numpy as np
-from numba import njit
-from numba.extending import register_jitable
 
 from estlib.core.linalg import EPS, Array
+from estlib.engine.compiling import compiled, kernel
 
 # T, r, and the squared length of each whitened column followed by the number of rows.
 State = tuple[Array, Array, Array]
 Data = tuple[Array, Array, Array]  # X, y with NaN for a missing row, and the variances
-
-compiled = njit(cache=True, error_model="numpy")
-kernel = register_jitable(error_model="numpy", fastmath={"contract"})
 
 
 @kernel

@@ -9,45 +9,43 @@ import numpy as np
 
 from estlib.core.linalg import AGREEMENT, EPS, Array
 from estlib.engine.compiling import kernel
-from estlib.engine.loadings import dot
 from estlib.engine.work import Work
 
 
 @kernel
-def _accuracy(work: Work, noise: Array, p: int) -> float:
-    """What an error in output ``p`` is set against: its noise, or a thousandth of its size."""
-    return max(np.sqrt(dot(noise, p, noise, p, 0, noise.shape[1])), 1e-3 * work.largest[p])
-
-
-@kernel
-def _note_mean(work: Work, error: float, accuracy: float, k: int) -> None:
-    tally = work.tally[0]
-    if error > 2 * tally.mean_error * accuracy and accuracy > 0:
-        tally.mean_error, tally.mean_step = error / accuracy, k
-
-
-@kernel
-def watch_mean(work: Work, terms: Array, noise: Array, y: Array, now: int, p: int, k: int) -> None:
-    """Note the rounding in the prediction of reading ``p``, a sum whose terms add to ``terms``."""
-    worst = 0.0
-    for s in range(len(y)):
-        work.largest[p], worst = max(work.largest[p], abs(y[s, now, p])), max(worst, terms[s, p])
-    if worst > 1e4 * work.largest[p]:
-        _note_mean(work, EPS * worst, _accuracy(work, noise, p), k)
-
-
-@kernel
-def watch_gain(
-    work: Work, state: Array, noise: Array, spread: Array, p: int, std: float, k: int
+def watch(
+    work: Work,
+    state: Array,
+    noise: Array,
+    terms: Array,
+    spread: Array,
+    y: Array,
+    now: int,
+    p: int,
+    std: float,
+    k: int,
+    gains: bool,
 ) -> None:
-    """Note the rounding in its loadings. If it was spent (``std`` is 0), they stay in the state."""
-    tally, error = work.tally[0], 0.0
+    """Note the rounding in the prediction of reading ``p``, and in its loadings.
+
+    The prediction's terms add up to ``terms``. ``spread`` holds the states' standard deviations and
+    ``std`` the innovation's. Rounding in the loadings of a spent reading stays in the state.
+    """
+    tally, mean, loadings = work.tally[0], 0.0, 0.0
+    for s in range(0 if gains else len(y)):
+        work.largest[p], mean = max(work.largest[p], abs(y[s, now, p])), max(mean, terms[s, p])
     for i in range(len(spread)):
-        error += EPS * abs(state[p, i]) * spread[i]
-    if std == 0:
-        _note_mean(work, error, _accuracy(work, noise, p), k)
-    elif error > 2 * tally.gain_error * std:
-        tally.gain_error, tally.gain_step = error / std, k
+        loadings += abs(state[p, i]) * spread[i]
+    if EPS * loadings > 2 * tally.gain_error * std:
+        tally.gain_error, tally.gain_step = EPS * loadings / std, k
+    worst = max(mean, loadings) if std == np.inf else mean
+    if worst > 1e4 * work.largest[p]:
+        variance = 0.0
+        for s in range(noise.shape[1]):
+            variance += noise[p, s] ** 2
+        accuracy = max(np.sqrt(variance), 1e-3 * work.largest[p])
+        if EPS * worst > 2 * tally.mean_error * accuracy and accuracy > 0:
+            tally.mean_error, tally.mean_step = EPS * worst / accuracy, k
 
 
 @kernel

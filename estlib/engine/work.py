@@ -25,6 +25,7 @@ _COUNTS = [
     "gain_step",
 ]
 _SIZES = [
+    "inflation",  # 1 over the weakest equation that has been spent
     "implied",  # what the contradicted reading should be
     "mean_error",  # the worst that rounding may have cost: see `rounding`
     "gain_error",
@@ -59,7 +60,7 @@ class Work(NamedTuple):
         """Room for a model with these sizes, before its first step."""
         n, loadings = len(start.mean), start.diffuse.T[start.diffuse.any(axis=0)]
         d = len(loadings)
-        most = n + inputs if inputs else d  # diffuse sources at one time
+        most = n + 2 * inputs if inputs else d  # diffuse sources at one time
         rows, pending = m + 2 * n + (n + d) * smooth, most + m
         mean, origin = np.zeros((series + most, rows)), np.zeros((most, n + 2))
         mean[:series, m + n : m + 2 * n] = start.mean

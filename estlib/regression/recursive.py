@@ -10,7 +10,7 @@ from estlib.core.checks import as_array, as_count, pandas_index, require_fits
 from estlib.core.errors import EstlibError, EstlibWarning
 from estlib.core.linalg import AGREEMENT, CANCELLED, Array, diagonal, product
 from estlib.core.results import Estimate, Track
-from estlib.engine.memory import read_only
+from estlib.engine.work import read_only
 from estlib.regression.batch import as_regression
 from estlib.regression.unbiased import independent_columns, lengths
 from estlib.regression.whitening import Whitener, as_noise
