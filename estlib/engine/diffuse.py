@@ -177,7 +177,7 @@ def _spend(work: Work, j: int, strength: float) -> None:
 
 
 @kernel
-def resolve(work: Work, at_any_cost: bool) -> None:
+def _resolve(work: Work, at_any_cost: bool) -> None:
     """Rotate the equations into a triangle, the strongest first, and spend the sources they fix.
 
     A source is spent if it is fixed well, or ``at_any_cost`` if it is fixed at all.
@@ -307,9 +307,13 @@ def add_inputs(work: Work, state: Array, unknown: Array, units: Array) -> None:
 
 
 @kernel
-def solved(work: Work) -> Work:
-    """The step with every usable equation spent: a copy, which shares the unused finite sources."""
+def solved(work: Work, last: bool) -> Work:
+    """Spend the sources that are well fixed, or at the ``last`` step all that are fixed at all.
+
+    Returns the step with all of those spent: a copy, which shares the unused finite sources.
+    """
     work.tally[0].weak = 0
+    _resolve(work, last)
     if not work.tally[0].pending:
         return work
     copy = Work(
@@ -324,7 +328,7 @@ def solved(work: Work) -> Work:
         work.loglik.copy(),
         work.tally.copy(),
     )
-    resolve(copy, work.tally[0].pending > 0)
+    _resolve(copy, work.tally[0].pending > 0)
     work.tally[0].faint, work.tally[0].weak = copy.tally[0].faint, copy.tally[0].weak
     return copy
 

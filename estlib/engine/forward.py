@@ -17,7 +17,7 @@ from numpy import uint64
 from estlib.core.linalg import CANCELLED, EPS, Array
 from estlib.engine import diffuse, rounding, tape
 from estlib.engine.compiling import compiled, kernel, summing
-from estlib.engine.loadings import clear, copy, dot, gram, multiply, reflect, triangle
+from estlib.engine.loadings import clear, copy, dot, gram, multiply, triangle
 from estlib.engine.work import CONTRADICTION, DONE, OVERFLOW, TAPE_FULL, Moments, Output, Work
 
 Model = tuple[Array, Array, Array, Array]  # the four stacks of a Recursion
@@ -73,7 +73,7 @@ def forward(
         _predict(work, state, _at(model[2], k), u, k, terms)
         if units is not None:
             diffuse.add_inputs(work, state, _at(model[3], k), units)
-        known = work if units is None else diffuse.solved(work)
+        known = work if units is None else diffuse.solved(work, k < 0)
         _report(known, units, 0, out.expected, k, settled, gains)
 
         # Condition on each reading that is present.
@@ -85,20 +85,19 @@ def forward(
             if units is not None and tally.diffuse and diffuse.spend_reading(work, p, exact):
                 std[p] = np.inf
             elif not settled:
-                std[p] = reflect(finite, p, tally.rows, tally.used, tally.sources, gain[p], exact)
-                tally.used += std[p] > 0
+                first = tally.used
+                tally.used += triangle(finite, p, 1, tally.rows, first, tally.sources, gain[p], exact)
+                std[p] = finite[p, first] if tally.used > first else 0.0
             if std[p] > 0:
                 _update(work, p, std[p])
                 rounding.watch(work, state, noise, terms, spread, y, now, p, std[p], k, gains)
             elif not lax and rounding.contradicts(work, terms, y, now, p):
                 return CONTRADICTION, k, written
-        if units is not None and tally.pending:
-            diffuse.resolve(work, smoothing and k == steps - 1)
+        known = work if units is None else diffuse.solved(work, smoothing and k == steps - 1)
 
         # Gather x[k+1] on n sources.
         if not settled:
             rank = triangle(finite, m + n, n, tally.rows, tally.used, tally.sources, gain[m], exact)
-        known = work if units is None else diffuse.solved(work)
         if smoothing:
             written = tape.write_link(record, written, work, before, rank)
         else:

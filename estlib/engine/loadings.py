@@ -42,9 +42,10 @@ def copy(
     to: Array, top: int, left: int, source: Array, i: int, j: int, rows: int, width: int
 ) -> None:
     """Copy the block whose corner is ``source[i, j]`` to the corner ``to[top, left]``."""
-    for row in range(uint64(rows)):
+    for row in range(rows):
+        here, there = uint64(top + row), uint64(i + row)
         for s in range(uint64(width)):
-            to[uint64(top) + row, uint64(left) + s] = source[uint64(i) + row, uint64(j) + s]
+            to[here, uint64(left) + s] = source[there, uint64(j) + s]
 
 
 @kernel
@@ -69,7 +70,7 @@ def multiply(out: Array, left: Array, right: Array, exact: bool) -> None:
 
 
 @kernel
-def reflect(W: Array, p: int, rows: int, first: int, stop: int, gain: Array, exact: bool) -> float:
+def _reflect(W: Array, p: int, rows: int, first: int, stop: int, gain: Array, exact: bool) -> float:
     """Turn the sources from ``first`` to ``stop`` so that row ``p`` loads on the first alone.
 
     This is a Householder reflection, applied to row ``p`` and those below. Returns the row's
@@ -108,7 +109,7 @@ def triangle(
     """Turn the sources so that ``count`` rows from ``top`` load on as few as possible: how many?"""
     rank = 0
     for p in range(top, top + count):
-        rank += reflect(W, p, rows, first + rank, stop, gain, exact) != 0
+        rank += _reflect(W, p, rows, first + rank, stop, gain, exact) != 0
     return rank
 
 

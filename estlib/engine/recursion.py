@@ -126,8 +126,8 @@ class Recursion(NamedTuple):
         if unknown.size or work.tally[0]["diffuse"]:
             units, input_units = natural_units(state, noise, unknown)
             unknown = unknown * input_units
-        model = read_only(state), read_only(noise), read_only(known), read_only(unknown)
-        return Loop(model, units, self.exact)
+        state, noise, known, unknown = (np.require(M, float, "CW") for M in (state, noise, known, unknown))
+        return Loop((state, noise, known, unknown), units, self.exact)
 
 
 class Loop(NamedTuple):

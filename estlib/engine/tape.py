@@ -5,10 +5,9 @@ A record has two parts. The first writes ``x[k]`` in terms of its own sources. T
 reading sees. Its sizes come last, so that the tape can be read backwards.
 """
 
-from numpy import uint64
-
 from estlib.core.linalg import Array
 from estlib.engine.compiling import kernel
+from estlib.engine.loadings import copy
 from estlib.engine.work import Work
 
 SIZES = 4
@@ -28,10 +27,9 @@ def longest(work: Work) -> int:
 
 @kernel
 def _write(tape: Array, at: int, M: Array, top: int, rows: int, left: int, width: int) -> int:
-    for i in range(uint64(rows)):
-        for j in range(uint64(width)):
-            tape[uint64(at) + i * uint64(width) + j] = M[uint64(top) + i, uint64(left) + j]
-    return at + rows * width
+    block, after = read(tape, at, rows, width)
+    copy(block, 0, 0, M, top, left, rows, width)
+    return after
 
 
 @kernel
