@@ -5,8 +5,8 @@ from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
-from numba import njit
-from numba.extending import register_jitable
+from numba import carray, njit, types
+from numba.extending import intrinsic, overload, register_jitable
 
 from estlib.core import linalg
 
@@ -15,6 +15,26 @@ OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper":
 
 kernel = register_jitable(**OPTIONS)  # a helper of a compiled loop
 summing = register_jitable(**OPTIONS | {"fastmath": {"contract", "reassoc"}})  # sums in any order
+
+
+def borrowed(arrays: Any) -> Any:
+    """The same array, or tuple of them, for as long as a caller keeps the original.
+
+    numba counts the references to an array at every call, with atomic instructions that cost more
+    than a small model's arithmetic. It does not count those to an array made from an address.
+    """
+    return arrays
+
+
+@intrinsic
+def _address(_: Any, data: Any) -> Any:
+    pointer = types.CPointer(data.dtype)
+    return pointer(pointer), lambda context, builder, signature, arguments: arguments[0]
+
+
+@overload(borrowed, jit_options=OPTIONS, strict=False)
+def _borrowed(arrays: Any) -> Any:
+    return lambda arrays: carray(_address(arrays.ctypes), arrays.shape)
 
 
 def _fingerprint() -> str:

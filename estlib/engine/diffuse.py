@@ -59,8 +59,8 @@ def _subtract(work: Work, c: int, j: int, share: float) -> None:
     if share == 0:
         return
     k = c - series
-    subtract(mean, c, 0, tally.rows, share, mean, series + j, k >= 0)
-    subtract(equations, c, 0, tally.pending, share, equations, series + j, False)
+    subtract(mean, c, 0, tally.rows, share, mean[series + j], k >= 0)
+    subtract(equations, c, 0, tally.pending, share, equations[series + j], False)
     if k >= 0:
         longer = max(origin[k, n], origin[j, n])
         own, other = np.exp(origin[k, n] - longer), share * np.exp(origin[j, n] - longer)
@@ -120,7 +120,7 @@ def spend_reading(work: Work, p: int, exact: bool) -> bool:
         return False
     for i in range(p + 1, tally.rows):
         work.gain[p, i] = -mean[series + j, i] / mean[series + j, p]
-        subtract(finite, i, tally.used, tally.sources, work.gain[p, i], finite, p, exact)
+        subtract(finite, i, tally.used, tally.sources, work.gain[p, i], finite[p], exact)
     _solve_for(work, j, mean, p)
     return True
 
@@ -276,9 +276,9 @@ def renew(work: Work, units: Array) -> None:
             for s in range(uint64(n if weight != 0 else 0)):
                 spare[s] += weight * root[uint64(i), s]
         for i in range(n):
-            subtract(root, i, 0, n, mean[c, m + i], work.gain, len(work.gain) - 1, True)
+            subtract(root, i, 0, n, mean[c, m + i], spare, True)
         for i in range(m + 2 * n, tally.rows):
-            subtract(work.finite, i, 0, n, mean[c, i], work.gain, len(work.gain) - 1, True)
+            subtract(work.finite, i, 0, n, mean[c, i], spare, True)
     tally.age += 1
 
 

@@ -16,7 +16,7 @@ from numpy import uint64
 
 from estlib.core.linalg import CANCELLED, EPS, Array
 from estlib.engine import diffuse, rounding, tape
-from estlib.engine.compiling import compiled, kernel, summing
+from estlib.engine.compiling import borrowed, compiled, kernel, summing
 from estlib.engine.loadings import clear, copy, dot, gram, multiply, triangle
 from estlib.engine.work import CONTRADICTION, DONE, OVERFLOW, TAPE_FULL, Moments, Output, Work
 
@@ -48,6 +48,14 @@ def forward(
 
     Returns why the loop ended, the step that it reached, and how much of the tape it wrote.
     """
+    work, out, y, u, record = (
+        _borrow(work),
+        _borrow_output(out),
+        borrowed(y),
+        borrowed(u),
+        borrowed(record),
+    )
+    model = borrowed(model[0]), borrowed(model[1]), borrowed(model[2]), borrowed(model[3])
     root, finite, gain, tally = work.root, work.finite, work.gain, work.tally[0]
     m, n, steps, smoothing = y.shape[2], len(root), len(out.filtered.cov), len(record) > 0
     constant = len(model[0]) == len(model[1]) == 1 and model[3].shape[2] == 0
@@ -86,7 +94,9 @@ def forward(
                 std[p] = np.inf
             elif not settled:
                 first = tally.used
-                tally.used += triangle(finite, p, 1, tally.rows, first, tally.sources, gain[p], exact)
+                tally.used += triangle(
+                    finite, p, 1, tally.rows, first, tally.sources, gain[p], exact
+                )
                 std[p] = finite[p, first] if tally.used > first else 0.0
             if std[p] > 0:
                 _update(work, p, std[p])
@@ -113,6 +123,25 @@ def forward(
         if units is not None and k == steps - 1:
             diffuse.leave_out(known, out.loglik)
     return DONE, steps, written
+
+
+@kernel
+def _borrow(w: Work) -> Work:
+    b = borrowed
+    return Work(
+        b(w[0]), b(w[1]), b(w[2]), b(w[3]), b(w[4]), b(w[5]), b(w[6]), b(w[7]), b(w[8]), b(w[9])
+    )
+
+
+@kernel
+def _borrow_output(o: Output) -> Output:
+    b = borrowed
+    return Output(
+        Moments(b(o[0][0]), b(o[0][1])),
+        Moments(b(o[1][0]), b(o[1][1])),
+        Moments(b(o[2][0]), b(o[2][1])),
+        b(o[3]),
+    )
 
 
 @kernel

@@ -27,14 +27,16 @@ def dot(a: Array, i: int, b: Array, j: int, start: int, stop: int) -> float:
 
 
 @kernel
-def subtract(
-    a: Array, i: int, start: int, stop: int, share: float, b: Array, j: int, exact: bool
-) -> None:
-    """``a[i, start:stop] -= share * b[j, start:stop]``; if ``exact``, what cancels is zero."""
-    least = CANCELLED if exact else 0.0
-    for s in range(uint64(start), uint64(stop if share != 0 else start)):
-        rest = a[uint64(i), s] - share * b[uint64(j), s]
-        a[uint64(i), s] = 0.0 if abs(rest) < least * abs(a[uint64(i), s]) else rest
+def subtract(a: Array, i: int, start: int, stop: int, share: float, b: Array, exact: bool) -> None:
+    """``a[i, start:stop] -= share * b[start:stop]``; if ``exact``, what cancels is zero."""
+    row, first, last = uint64(i), uint64(start), uint64(stop)
+    if share != 0 and exact:
+        for s in range(first, last):
+            rest = a[row, s] - share * b[s]
+            a[row, s] = 0.0 if abs(rest) < CANCELLED * abs(a[row, s]) else rest
+    elif share != 0:
+        for s in range(first, last):
+            a[row, s] -= share * b[s]
 
 
 @kernel
@@ -89,14 +91,16 @@ def _reflect(W: Array, p: int, rows: int, first: int, stop: int, gain: Array, ex
     for i in range(p, rows if strongest != first else 0):
         W[i, first], W[i, strongest] = W[i, strongest], W[i, first]
 
-    std, head = np.sqrt(variance), W[p, first]
+    std, head, column = np.sqrt(variance), W[p, first], uint64(first)
     sign, inverse, weight = 1.0 if head > 0 else -1.0, 1 / std, 1 / (std + abs(head))
+    pivot = W[p]
     for i in range(p + 1, rows):
         gain[uint64(i)] = dot(W, i, W, p, first, stop) * inverse
     for i in range(p + 1, rows):
-        row, column = uint64(i), uint64(first)
-        subtract(W, i, first, stop, (gain[row] + sign * W[row, column]) * weight, W, p, exact)
-        W[row, column], gain[row] = gain[row], gain[row] * inverse
+        share = (gain[uint64(i)] + sign * W[uint64(i), column]) * weight
+        subtract(W, i, first, stop, share, pivot, exact)
+    for i in range(uint64(p + 1), uint64(rows)):
+        W[i, column], gain[i] = gain[i], gain[i] * inverse
     clear(W, p, p + 1, first, stop)
     W[p, first] = std
     return std

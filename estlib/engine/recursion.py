@@ -126,7 +126,9 @@ class Recursion(NamedTuple):
         if unknown.size or work.tally[0]["diffuse"]:
             units, input_units = natural_units(state, noise, unknown)
             unknown = unknown * input_units
-        state, noise, known, unknown = (np.require(M, float, "CW") for M in (state, noise, known, unknown))
+        state, noise, known, unknown = (
+            np.require(M, float, "CW") for M in (state, noise, known, unknown)
+        )
         return Loop((state, noise, known, unknown), units, self.exact)
 
 
