@@ -81,7 +81,8 @@ def as_array(
         if raw.dtype.kind in "Mm" or (raw.dtype.kind == "O" and raw.size and _is_date(raw.flat[0])):
             raise TypeError(
                 "got dates or durations. Count time in a unit of your choice, as in "
-                '(dates - dates[0]) / np.timedelta64(1, "D")'
+                '(dates - dates[0]) / np.timedelta64(1, "D"). '
+                'A ContinuousSystem with readings="points" takes dates as its times'
             )
         if raw.dtype.kind not in "biufO" + "c" * (not real):
             raise TypeError(f"got {'text' if raw.dtype.kind in 'US' else raw.dtype}")

@@ -1,12 +1,14 @@
 """Matrices that may depend on time: one matrix, a stack of them, or a function of ``t``."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estlib.core.checks import as_covariance
+from estlib.core.checks import as_array, as_covariance
 from estlib.core.errors import EstlibError
 from estlib.core.linalg import Array
 
@@ -28,35 +30,85 @@ class Coefficients(NamedTuple):
     H: Array
 
 
+@dataclass(frozen=True, eq=False)
+class _Checked:
+    """A user's function of ``t``, which had this ``shape`` at the time ``probed``."""
+
+    function: Callable[[float], ArrayLike]
+    read: Reader
+    size: Any
+    name: str
+    shape: tuple[int, ...]
+    probed: float
+
+    def __call__(self, t: float) -> Array:
+        matrix = self.read(self.function(t), self.size, label := f"{self.name}({t:.12g})")
+        if matrix.shape != self.shape:
+            first = f"{self.name}({self.probed:.12g})"
+            raise EstlibError(f"{label} has shape {matrix.shape}, but {first} has {self.shape}")
+        return matrix
+
+
 def as_coefficient(
-    value: CoefficientLike, size: Any, name: str, continuous: bool, read: Reader = as_covariance
+    value: CoefficientLike,
+    size: Any,
+    name: str,
+    continuous: bool,
+    read: Reader = as_covariance,
+    probes: Sequence[float] = (0.0,),
 ) -> Coefficient:
     """Apply ``read(value, size, name)`` now to an array, and at every call to a function."""
     if not callable(value):
         return read(value, size, name, stack=not continuous)
     if not continuous:
         raise EstlibError(f"{name} is a function; a discrete system takes a stack, time first")
-    shape = read(value(0.0), size, f"{name}(0)").shape
-
-    def checked(t: float) -> Array:
-        matrix = read(value(t), size, f"{name}({t:g})")
-        if matrix.shape != shape:
-            raise EstlibError(f"{name}({t:g}) has shape {matrix.shape}, but {name}(0) has {shape}")
-        return matrix
-
-    return checked
+    t, matrix = probe(value, name, probes, lambda M, label: read(M, size, label))
+    return _Checked(value, read, size, name, matrix.shape, t)
 
 
-def shape_of(coefficient: Coefficient) -> tuple[int, ...]:
-    """The rows and columns of a coefficient."""
-    return (coefficient(0.0) if callable(coefficient) else coefficient).shape[-2:]
+def probe(
+    function: Callable[[float], ArrayLike],
+    name: str,
+    probes: Sequence[float],
+    read: Reader = as_array,
+) -> tuple[float, Array]:
+    """The first of the times ``probes`` at which a function is valid, and its value there."""
+    if len(probes) == 1:
+        return probes[0], read(function(probes[0]), f"{name}({probes[0]:.12g})")
+    errors = []
+    for t in probes:
+        try:
+            with np.errstate(all="ignore"):
+                return probe(function, name, [t], read)
+        except (ArithmeticError, LookupError, ValueError) as error:
+            errors.append(error)
+    raise EstlibError(
+        f"{name} is called once to learn its shape, but fails at t = "
+        f"{', '.join(f'{t:.12g}' for t in probes)}: {errors[0]}. If it holds only at other "
+        "times, make one of them the earliest of the system's breaks"
+    ) from errors[0]
+
+
+def shape_of(coefficient: Any) -> tuple[int, ...]:
+    """The rows and columns of what ``as_coefficient`` has returned."""
+    return coefficient.shape[-2:]
 
 
 def combine(operation: Callable[..., Array], *parts: Coefficient) -> Coefficient:
     """The coefficient that is ``operation(*parts)`` at every time."""
-    if any(map(callable, parts)):
-        return lambda t: operation(*(part(t) if callable(part) else part for part in parts))
-    return operation(*parts)
+    return partial(_combined, operation, parts) if any(map(callable, parts)) else operation(*parts)
+
+
+def _combined(operation: Callable[..., Array], parts: Sequence[Coefficient], t: float) -> Array:
+    return operation(*(part(t) if callable(part) else part for part in parts))
+
+
+def padded(M: Array, rows: tuple[int, int], columns: tuple[int, int]) -> Array:
+    """Each matrix with so many rows and columns of zeros before and after it."""
+    (height, width), (top, left) = M.shape[-2:], (rows[0], columns[0])
+    result = np.zeros((*M.shape[:-2], height + sum(rows), width + sum(columns)))
+    result[..., top : top + height, left : left + width] = M
+    return result
 
 
 def evaluate(coefficient: Coefficient, times: Any, name: str) -> Array:

@@ -5,7 +5,7 @@ It acts as one step of a discrete Kalman filter,
 exact discrete form of a continuous system.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from estlib.core.linalg import (
     scales,
     symmetric,
 )
+from estlib.core.pieces import piece_length, slices
 
 
 class Terms(NamedTuple):
@@ -55,6 +56,17 @@ class Flow(NamedTuple):
         """Some of the intervals."""
         return Flow(*(M[which] for M in self))
 
+    def merged(self, ends: NDArray[np.intp]) -> "Flow":
+        """The flows over the runs of consecutive intervals that lie between these ``ends``."""
+        counts = np.diff(ends)
+        whole = self.take(np.minimum(ends[:-1], len(self.noise) - 1))
+        whole.transition[counts == 0] = np.eye(self.noise.shape[-1])
+        whole.noise[counts == 0] = whole.information[counts == 0] = 0
+        for j in range(1, counts.max()):
+            longer = np.flatnonzero(counts > j)
+            whole.extend(longer, self.take(ends[longer] + j))
+        return whole
+
     def extend(self, which: NDArray, later: "Flow") -> None:
         """Lengthen some of the intervals, in place, by those that follow them."""
         A, Q, J = self.take(which)
@@ -67,11 +79,15 @@ class Flow(NamedTuple):
         self.information[which] = symmetric(J + A.mT @ later.information @ damping @ A)
 
 
+def _concatenate(flows: list[Flow]) -> Flow:
+    return Flow(*map(np.concatenate, zip(*flows, strict=True)))
+
+
 def _entry_sizes(largest: Array) -> Array:
     """Judge an entry of ``Q`` or ``S`` by its diagonal neighbours, and one of ``A`` by itself."""
     n = len(largest) // 2
     S, Q = (outer(np.sqrt(diagonal(M))) for M in (largest[:n, n:], largest[n:, :n]))
-    return blocks([[largest[:n, :n], S], [Q, largest[n:, n:]]])
+    return np.maximum(largest, blocks([[largest[:n, :n], S], [Q, largest[n:, n:]]]))
 
 
 class Riccati(NamedTuple):
@@ -83,34 +99,60 @@ class Riccati(NamedTuple):
 
     def mesh(self, times: Array) -> tuple[Array, Array]:
         """Panel edges that include ``times`` and the breaks, and the Hamiltonian at the nodes."""
+        return panels.mesh(self._hamiltonian, self._edges(times), _entry_sizes)
 
-        def hamiltonian(t: Array) -> Array:
-            M = self.terms(t).hamiltonian()
-            return np.broadcast_to(M, (len(t), *M.shape[1:]))
+    def _hamiltonian(self, times: Array) -> Array:
+        M = self.terms(times).hamiltonian()
+        return np.broadcast_to(M, (len(times), *M.shape[1:]))
 
-        inside = self.breaks[(self.breaks > times[0]) & (self.breaks < times[-1])]
-        return panels.mesh(hamiltonian, np.union1d(times, inside), _entry_sizes)
+    def _edges(self, times: Array) -> Array:
+        return np.union1d(times, self.breaks[(self.breaks > times[0]) & (self.breaks < times[-1])])
 
-    def flow(self, times: Array) -> Flow:
-        """The flow from each of the sorted ``times`` to the next."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            steps, ends = self.steps(times, np.inf)
-            counts, M = np.diff(ends), steps.transition
-            identity = np.tile(np.eye(M.shape[-1]), (len(counts), 1, 1))
-            whole = Flow(identity, np.zeros_like(identity), np.zeros_like(identity))
-            for j in range(counts.max()):
-                longer = np.flatnonzero(counts > j)
-                whole.extend(longer, steps.take(ends[longer] + j))
-        if not (finite := np.isfinite(whole).all(axis=(0, 2, 3))).all():
-            k = finite.argmin()
-            raise EstlibError(f"the state overflows between t = {times[k]:g} and {times[k + 1]:g}")
-        return whole
+    def _panels(self, times: Array) -> Iterator[tuple[Array, Flow]]:
+        """The edges of the mesh and the flows across its panels, in consecutive pieces."""
+        edges = self._edges(times)
+        length = piece_length(panels.ORDER * self._hamiltonian(panels.nodes(edges[:2])[0, :1]).size)
+        for piece, M in panels.meshes(self._hamiltonian, edges, _entry_sizes, length):
+            yield piece, Flow.of(panels.propagate(M, np.diff(piece))[1])
+
+    def flows(self, times: Array) -> Iterator[tuple[slice, Flow]]:
+        """The flow from each of the sorted ``times`` to the next, in consecutive pieces."""
+        varying = self.time_varying and times[-1] > times[0]
+        pieces = self._varying_flows(times) if varying else self._constant_flows(times)
+        while True:
+            with np.errstate(over="ignore", invalid="ignore"):
+                if (piece := next(pieces, None)) is None:
+                    return
+            at, flow = piece
+            if not (finite := np.isfinite(flow).all(axis=(0, 2, 3))).all():
+                t0, t1 = times[at.start + finite.argmin() :][:2]
+                raise EstlibError(f"the state overflows between t = {t0:.12g} and {t1:.12g}")
+            yield piece
+
+    def _constant_flows(self, times: Array) -> Iterator[tuple[slice, Flow]]:
+        terms = self.terms(times[:1])
+        constant = Riccati(lambda _: terms, False, self.breaks)
+        for at in slices(len(times) - 1, piece_length(terms.A.size)):
+            yield at, constant.steps(times[at.start : at.stop + 1], np.inf)[0]
+
+    def _varying_flows(self, times: Array) -> Iterator[tuple[slice, Flow]]:
+        first, begun = 0, None  # `begun` is the flow from times[first] to the present piece
+        for edges, steps in self._panels(times):
+            if begun is not None:
+                edges, steps = np.append(times[first], edges), _concatenate([begun, steps])
+            last = int(np.searchsorted(times, edges[-1], "right")) - 1
+            ends = np.searchsorted(edges, times[first : last + 1])
+            whole = steps.merged(np.append(ends, len(edges) - 1))
+            if last > first:
+                yield slice(first, last), Flow(*(M[:-1] for M in whole))
+            first, begun = last, whole.take(np.array([-1]))
 
     def steps(self, times: Array, max_growth: float) -> tuple[Flow, NDArray[np.intp]]:
         """Consecutive flows, and how many of them lead up to each time."""
         if self.time_varying and times[-1] > times[0]:
-            edges, M = self.mesh(times)
-            return Flow.of(panels.propagate(M, np.diff(edges))[1]), np.searchsorted(edges, times)
+            pieces, flows = zip(*self._panels(times), strict=True)
+            starts = np.concatenate([edges[:-1] for edges in pieces])
+            return _concatenate([*flows]), np.searchsorted(starts, times)
 
         M = self.terms(times[:1]).hamiltonian()[0]
         widths, kind = np.unique(np.diff(times), return_inverse=True)

@@ -1,20 +1,30 @@
 """The covariance or intensity of the random noise ``w``."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from estlib.core.checks import as_array, as_covariance, as_matrix, precision
+from estlib.core.checks import as_array, as_covariance, as_matrix, position, precision
 from estlib.core.coefficients import (
     Coefficient,
     CoefficientLike,
+    Coefficients,
     Reader,
     as_coefficient,
     combine,
     common_steps,
+    evaluate,
+    padded,
+    probe,
 )
 from estlib.core.errors import EstlibError
-from estlib.core.linalg import Array, blocks
+from estlib.core.linalg import Array, blocks, diagonal, outer
+
+UNCORRELATED = "point readings need measurement noise that is uncorrelated with the process noise"
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +36,9 @@ class Noise:
     process, measurement : number, vector of variances, or matrix
         Covariances for a discrete system, intensities for a continuous one. To vary in time,
         give a stack with time first (discrete) or a function of ``t`` (continuous).
+        With ``readings="points"``, ``process`` is an intensity and ``measurement`` is the
+        covariance of one reading. Each reading may then have its own: give a stack of shape
+        (N, m, m), or N variances if there is one output. NaN will do where the reading is missing.
     cross : matrix, optional
         The covariance of the process noise (rows) with the measurement noise (columns).
 
@@ -46,17 +59,58 @@ NoiseLike = Noise | CoefficientLike
 Split = tuple[int, int | None]  # the components of w, and how many are measurement noise, if known
 
 
+@dataclass(frozen=True, eq=False)
+class PerReading:
+    """The checked noise of point readings that have a covariance each."""
+
+    process: Coefficient
+    measurement: Array  # (N, m, m), with zeros for the components that are `absent`
+    absent: NDArray[np.bool_]  # (N, m)
+
+    def __call__(self, t: float) -> Array:
+        raise EstlibError('a variance for each reading needs readings="points"')
+
+    def between(self) -> Coefficient:
+        """The intensity of ``w`` between the readings."""
+        after = 0, self.absent.shape[1]
+        return combine(partial(padded, rows=after, columns=after), self.process)
+
+    def known(self, k: int) -> Array | None:
+        """The measurement noise of reading ``k``, if all of it was given."""
+        return self.measurement[k] if k < len(self.absent) and not self.absent[k].any() else None
+
+    def at_readings(self, c: Coefficients, times: Array, first: int, missing: Any) -> Array:
+        """The matrix of ``w`` at the readings from number ``first`` on, whose system is ``c``."""
+        (count, m), at = self.absent.shape, slice(first, first + len(times))
+        if at.stop > count:
+            raise EstlibError(f"noise.measurement covers {count} readings, but there are more")
+        if c.G[..., -m:].any():
+            raise EstlibError("G must not carry a noise that has a variance for each reading")
+        needed = ((c.H[..., -m:] != 0) & self.absent[at, None]).any(axis=-1) & ~np.array(missing)
+        if needed.any():
+            k = first + needed.any(axis=1).argmax()
+            raise EstlibError(f"noise.measurement[{k}] holds NaN, but that reading is not missing")
+        W = evaluate(self.between(), times, "noise")
+        before = W.shape[-1] - m, 0
+        return W + padded(self.measurement[at], before, before)
+
+
 def as_noise(
-    noise: NoiseLike, split: Split, name: str, continuous: bool, read: Reader = as_covariance
+    noise: NoiseLike,
+    split: Split,
+    name: str,
+    continuous: bool,
+    read: Reader = as_covariance,
+    probes: Sequence[float] = (0.0,),
 ) -> Coefficient:
     """The matrix of a noise, which ``read`` has checked."""
     size = split[0]
     if not isinstance(noise, Noise):
-        return as_coefficient(noise, size, name, continuous, read)
-    p = size - (m := measured_in(noise, split, name))
+        return as_coefficient(noise, size, name, continuous, read, probes)
+    p = size - (m := measured_in(noise, split, name, probes))
     cross = np.zeros((p, m)) if noise.cross is None else noise.cross
     parts = {
-        f"{name}.{key}": as_coefficient(part, shape, f"{name}.{key}", continuous, reader)
+        f"{name}.{key}": as_coefficient(part, shape, f"{name}.{key}", continuous, reader, probes)
         for key, part, shape, reader in [
             ("process", noise.process, p, read),
             ("measurement", noise.measurement, m, read),
@@ -65,18 +119,50 @@ def as_noise(
     }
     common_steps(parts)
     kind = np.result_type(*map(precision, (noise.process, noise.measurement, cross)))
-
-    def joint(Q: Array, R: Array, S: Array) -> Array:
-        whole, label = blocks([[Q, S], [S.mT, R]]), f"{name} with its cross term"
-        return read(whole.astype(kind), size, label, stack=True) if S.any() else whole
-
-    return combine(joint, *parts.values())
+    return combine(partial(_joint, read, kind, name), *parts.values())
 
 
-def measured_in(noise: Noise, split: Split, name: str) -> int:
+def _joint(read: Reader, kind: Any, name: str, Q: Array, R: Array, S: Array) -> Array:
+    whole, label = blocks([[Q, S], [S.mT, R]]), f"{name} with its cross term"
+    return read(whole.astype(kind), whole.shape[-1], label, stack=True) if S.any() else whole
+
+
+def as_point_noise(noise: NoiseLike, split: Split, probes: Sequence[float]) -> Coefficient:
+    """The noise of point readings: as from ``as_noise``, or else a ``PerReading``."""
+    if isinstance(noise, PerReading):
+        noise = Noise(noise.process, np.where(outer(~noise.absent), noise.measurement, np.nan))
+    if not isinstance(noise, Noise) or callable(noise.measurement):
+        return as_noise(noise, split, "noise", True, probes=probes)
+    R = as_array(noise.measurement, name := "noise.measurement", missing=True)
+    (size, m), own = split, _size(noise.process, "noise.process", probes)
+    if m is None and (own or size == 2):
+        m = size - (own or 1)
+    if R.ndim in (1, 2) and R.shape[1:] in [(), (1,)] and len(R) > 1:
+        R = R.reshape(-1, 1, 1) if m == 1 or (m is None and len(R) >= size) else R
+    if R.ndim == 2 and len(R) != R.shape[1] == (m or R.shape[1]):
+        raise EstlibError(
+            f"{name} has shape {R.shape}. A table of variances could pass for one covariance "
+            f"matrix, so give it as a stack: variances[:, :, None] * np.eye({R.shape[1]})"
+        )
+    if R.ndim != 3:
+        return as_noise(noise, split, "noise", True, probes=probes)
+    if callable(noise.cross) or (noise.cross is not None and as_array(noise.cross, "cross").any()):
+        raise EstlibError(UNCORRELATED)
+    m = measured_in(Noise(noise.process, np.zeros(R.shape[-1])), split, "noise", probes)
+    if R.shape[1:] != (m, m) or not len(R):
+        raise EstlibError(f"{name} must have shape (N, {m}, {m}) as a stack, got {R.shape}")
+    absent = np.isnan(diagonal(R))
+    if (stray := np.isnan(R := np.where(outer(~absent), R, 0))).any():
+        raise EstlibError(f"{name}{position(stray)} is NaN, but the variances beside it are not")
+    R = as_covariance(R.astype(precision(noise.measurement)), m, name, stack=True)
+    process = as_coefficient(noise.process, size - m, "noise.process", True, probes=probes)
+    return PerReading(process, R, absent)
+
+
+def measured_in(noise: Noise, split: Split, name: str, probes: Sequence[float] = (0.0,)) -> int:
     """How many components are measurement noise. If ``split`` does not say, the parts must."""
-    size, m = split[0], split[1] or _size(noise.measurement, f"{name}.measurement")
-    if m is None and (own := _size(noise.process, f"{name}.process")) is not None:
+    size, m = split[0], split[1] or _size(noise.measurement, f"{name}.measurement", probes)
+    if m is None and (own := _size(noise.process, f"{name}.process", probes)) is not None:
         m = size - own
     if m is None and size != 2:
         raise EstlibError(
@@ -88,7 +174,7 @@ def measured_in(noise: Noise, split: Split, name: str) -> int:
     return m
 
 
-def _size(value: CoefficientLike, name: str) -> int | None:
+def _size(value: CoefficientLike, name: str, probes: Sequence[float]) -> int | None:
     """The number of components that a covariance implies: None for a scalar."""
-    shape = as_array(value(0.0) if callable(value) else value, name).shape
+    shape = (probe(value, name, probes)[1] if callable(value) else as_array(value, name)).shape
     return shape[-1] if shape else None

@@ -3,13 +3,14 @@
 No step here solves a linear system or takes a norm, so no answer depends on the states' units.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from estlib.core.errors import EstlibError
 from estlib.core.linalg import EPS, Array
+from estlib.core.pieces import slices
 
 ORDER = 8
 REACH = 0.5  # the most that `rate(M)` times a panel's width may be
@@ -40,40 +41,68 @@ def mesh(
 
     ``sizes`` maps the largest ``|M|`` met, entry by entry, to the scale of each entry's error.
     """
-    starts, widths, largest = edges[:-1], np.diff(edges), np.zeros(())
-    shortest = 1024 * EPS * abs(edges).max()
-    done: list[tuple[Array, Array]] = []
-    area = np.zeros(())  # about the integral of |M| over the finished panels
-    while len(starts):
+    (whole,) = meshes(matrices, edges, sizes, MAX_PANELS + len(edges))
+    return whole
+
+
+def meshes(
+    matrices: Callable[[Array], Array], edges: Array, sizes: Callable[[Array], Array], length: int
+) -> Iterator[tuple[Array, Array]]:
+    """The same as ``mesh``, in consecutive pieces of at most ``length`` panels."""
+
+    def at_nodes(starts: Array, widths: Array) -> Array:
         M = matrices((starts[:, None] + widths[:, None] * NODES).ravel())
-        M = M.reshape(len(starts), ORDER, *M.shape[1:])
-        peak = abs(M).max(axis=1)
+        return M.reshape(len(starts), ORDER, *M.shape[1:])
+
+    starts, widths = edges[:-1], np.diff(edges)
+    grain = EPS * abs(edges).max()  # the rounding of a time
+    largest, area = np.zeros(()), np.zeros(())  # of |M|, and about its integral so far
+    if (stride := -(-len(starts) // length)) > 1:  # the first pieces need the scale of the later
+        peak = abs(at_nodes(starts[::stride], widths[::stride])).max(axis=1)
+        largest, area = peak.max(axis=0), np.tensordot(stride * widths[::stride], peak, 1)
+    pending, count = [(starts, widths, 0)], len(starts)  # the earliest panels come last
+    done: list[tuple[Array, Array]] = []
+    while pending:
+        starts, widths, depth = pending.pop()
+        if len(starts) > length:
+            pending.append((starts[length:], widths[length:], depth))
+            starts, widths = starts[:length], widths[:length]
+        M = at_nodes(starts, widths)
+        peak, shortest = abs(M).max(axis=1), widths <= 1024 * grain
         largest = np.maximum(largest, peak.max(axis=0))
-        needed = rate(peak) * widths / REACH
+        needed, span = rate(peak) * widths / REACH, widths[:, None, None]
         # The quadrature's error is about the square of the last Legendre coefficients.
         tail = abs(np.einsum("kj,pj...->pk...", _TO_LEGENDRE[-2:], M)).max(axis=1)
-        span, smooth = widths[:, None, None], (tail <= 1e-7 * sizes(largest)).all(axis=(1, 2))
+        # Far from t = 0, the rounding of the nodes makes a smooth function look rough.
+        smooth = (tail <= 1e-7 * sizes(largest) + 8 * grain / span * np.ptp(M, axis=1)).all((1, 2))
         # A jump matters ever less as its panel shrinks. A pole does not.
         minor = (tail * span <= 1e-5 * sizes(area + (peak * span).sum(axis=0))).all(axis=(1, 2))
-        if len(done) > 10 and (pole := ~minor & (widths <= shortest)).any():
+        if depth > 10 and (pole := ~minor & shortest).any():
             raise EstlibError(
                 f"the equation's coefficients blow up near t = {starts[pole][0]:.6g}: a matrix "
                 "is unbounded there, or F or the measurement noise loses rank"
             )
-        good = (smooth & minor | (widths <= shortest)) & (needed <= 1)
+        good = (smooth & minor | shortest) & (needed <= 1)
         area = area + (peak * span)[good].sum(axis=0)
         done.append((starts[good], M[good]))
-        total = sum(len(kept) for kept, _ in done) + np.maximum(needed[~good], 2).sum()
-        if total > MAX_PANELS + len(edges):
-            raise EstlibError(
-                f"the time-varying coefficients are too stiff or too rough near "
-                f"t = {starts[~good][0]:g}: the limit is {MAX_PANELS:,} integration steps"
-            )
-        half = widths[~good] / 2
-        starts, widths = np.append(starts[~good], starts[~good] + half), np.tile(half, 2)
-    starts, M = (np.concatenate(part) for part in zip(*done, strict=True))
-    order = np.argsort(starts, kind="stable")
-    return np.append(starts[order], edges[-1]), M[order]
+        if not good.all():
+            if count + (np.maximum(needed[~good], 2) - 1).sum() > MAX_PANELS + len(edges):
+                raise EstlibError(
+                    f"the time-varying coefficients are too stiff or too rough near "
+                    f"t = {starts[~good][0]:g}: the limit is {MAX_PANELS:,} integration steps"
+                )
+            half, count = widths[~good] / 2, count + (~good).sum()
+            starts = np.column_stack([starts[~good], starts[~good] + half]).ravel()
+            pending.append((starts, np.repeat(half, 2), depth + 1))
+            continue
+        end = pending[-1][0][0] if pending else edges[-1]
+        starts, M = (np.concatenate(part) for part in zip(*done, strict=True))
+        order = np.argsort(starts, kind="stable")
+        ready = int((starts < end).sum()) if pending else len(starts)
+        done = [(starts[order[ready:]], M[order[ready:]])]
+        starts = np.append(starts[order[:ready]], end)
+        for at in slices(ready, length):
+            yield starts[at.start : at.stop + 1], M[order[at]]
 
 
 def propagate(M: Array, widths: Array) -> tuple[Array, Array]:
@@ -92,13 +121,19 @@ def exponential(M: Array, widths: Array) -> Array:
 
     Each entry is accurate relative to its own size, however small the width.
     """
-    longest, count = widths.max(initial=0) or 1.0, len(M) + 18
-    powers, M = np.eye(len(M))[None], M * longest
+    longest = widths.max(initial=0) or 1.0
+    terms = taylor_terms(M * longest)
+    powers = np.vander(widths / longest, len(terms), increasing=True)
+    return (powers @ terms.reshape(len(terms), -1)).reshape(-1, *M.shape)
+
+
+def taylor_terms(M: Array) -> Array:
+    """``Mᵏ / k!`` from ``k = 0``, as far as a panel needs them."""
+    powers, count = np.eye(len(M))[None], len(M) + 18
     while len(powers) < count:
         powers, M = np.concatenate([powers, powers[: count - len(powers)] @ M]), M.dot(M)
-    factors = np.vander(widths / longest, count, increasing=True)
-    factors[:, 1:] *= np.cumprod(1 / np.arange(1, count))
-    return (factors @ powers.reshape(count, -1)).reshape(-1, *M.shape)
+    powers[1:] *= np.cumprod(1 / np.arange(1, count))[:, None, None]
+    return powers
 
 
 def near_identity_inverse(X: Array) -> Array:

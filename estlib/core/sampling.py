@@ -1,15 +1,20 @@
 """Exact discrete equivalents of a continuous system. Inputs are held between the times."""
 
-from typing import Protocol
+from collections.abc import Iterable, Iterator
+from typing import Any, Protocol
 
 import numpy as np
 
 from estlib.core.coefficients import Coefficient, Coefficients, evaluate
 from estlib.core.errors import EstlibError
 from estlib.core.flow import Riccati, Terms
+from estlib.core.growth import warn_of_growth
 from estlib.core.linalg import Array, blocks, outer, scales, symmetric
+from estlib.core.noise import UNCORRELATED, PerReading
+from estlib.core.pieces import gather
 
 Steps = tuple[Coefficients, Array]  # a discrete system's matrices, and its noise covariances
+Pieces = Iterator[tuple[slice, Steps]]  # consecutive steps, a few at a time
 
 
 class Model(Protocol):
@@ -25,52 +30,122 @@ class Model(Protocol):
     def coefficients(self, times: Array) -> Coefficients: ...
 
 
-def sample_increments(system: Model, noise: Coefficient, times: Array) -> Steps:
-    """The steps from each time to the next, with ``y[k] = z(times[k+1]) - z(times[k])``."""
-    n, m, known = system.states, system.outputs, system.known_inputs
-    held = known + system.uncertain_inputs
+def motion_of(system: Model, noise: Coefficient, path: bool) -> Riccati:
+    """The equation of ``(x, u, v)``, or with ``path`` of ``(x, z, u, v)``, as one unread state."""
+    n, m = system.states, system.outputs * path
+    held = system.known_inputs + system.uncertain_inputs
     size = n + m + held
+    intensity = noise.between() if isinstance(noise, PerReading) else noise
 
     def terms(t: Array) -> Terms:
-        # (x, z, u, v) is one unobserved state, in which u and v stand still.
         c, still = system.coefficients(t), np.zeros((held, size))
-        A = blocks([[c.A, np.zeros((n, m)), c.B, c.E], [c.C, np.zeros((m, m)), c.D, c.F], [still]])
-        G = blocks([[c.G], [c.H], [np.zeros((held, c.G.shape[-1]))]])
-        return Terms(
-            A, symmetric(G @ evaluate(noise, t, "noise") @ G.mT), np.zeros((1, size, size))
-        )
+        z = [c.C[:, :m], np.zeros((m, m)), c.D[:, :m], c.F[:, :m]]
+        A = blocks([[c.A, np.zeros((n, m)), c.B, c.E], z, [still]])
+        G = blocks([[c.G], [c.H[:, :m]], [np.zeros((held, c.G.shape[-1]))]])
+        Q = symmetric(G @ evaluate(intensity, t, "noise") @ G.mT)
+        return Terms(A, Q, np.zeros((1, size, size)))
 
-    flow = Riccati(terms, system.time_varying or callable(noise), system.breaks).flow(times)
-    edges = [n, n + m, n + m + known]
-    A, _, B, E = np.split(flow.transition[:, :n], edges, axis=-1)
-    C, _, D, F = np.split(flow.transition[:, n : n + m], edges, axis=-1)
+    return Riccati(terms, system.time_varying or callable(intensity), system.breaks)
+
+
+def _moves(
+    system: Model, noise: Coefficient, times: Array, path: bool, warn: bool
+) -> Iterator[tuple[slice, Array, Array]]:
+    """The transition from each time to the next, in the moving rows, and the noise that it adds."""
+    size = system.states + system.outputs * path
+    for at, flow in motion_of(system, noise, path).flows(times):
+        warn = warn and not warn_of_growth(flow.transition[:, :size, :size], times[at.start :])
+        yield at, flow.transition[:, :size], flow.noise[:, :size, :size]
+
+
+def sample_increments(system: Model, noise: Coefficient, times: Array) -> Pieces:
+    """The steps from each time to the next, with ``y[k] = z(times[k+1]) - z(times[k])``."""
+    n, m = system.states, system.outputs
+    edges = [n, n + m, n + m + system.known_inputs]
     G, H = np.split(np.eye(n + m)[None], [n], axis=1)
-    return Coefficients(A, B, C, D, E, F, G, H), flow.noise[:, : n + m, : n + m]
+    for at, transition, cov in _moves(system, noise, times, path=True, warn=True):
+        A, _, B, E = np.split(transition[:, :n], edges, axis=-1)
+        C, _, D, F = np.split(transition[:, n:], edges, axis=-1)
+        yield at, (Coefficients(A, B, C, D, E, F, G, H), cov)
 
 
-def sample_points(system: Model, noise: Coefficient, times: Array) -> Steps:
-    """One step for each time, with ``y[k]`` read at that instant. The last step takes no time."""
-    n, c, W = system.states, system.coefficients(times), evaluate(noise, times, "noise")
-    GH = blocks([[c.G], [c.H]])
-    joint = symmetric(GH @ W @ GH.mT)
-    if (abs(joint / outer(scales(joint)))[:, :n, n:] > 1e-12).any():
-        raise EstlibError(
-            "point readings need measurement noise that is uncorrelated with the process noise"
-        )
-    step, cov = sample_increments(system, noise, np.append(times, times[-1]))
-    cov[:, :n, n:], cov[:, n:, :n], cov[:, n:, n:] = 0, 0, joint[:, n:, n:]
-    C, D, F = (np.broadcast_to(M, (len(times), *M.shape[1:])) for M in (c.C, c.D, c.F))
-    return step._replace(C=C, D=D, F=F), cov
-
-
-def sample_path(system: Model, noise: Coefficient, times: Array) -> Steps:
+def sample_path(system: Model, noise: Coefficient, times: Array, warn: bool = True) -> Pieces:
     """One step for each time, with the state ``(x, z)``, of which ``z`` is read exactly.
 
     Unlike the increments, this form loses nothing when a value of ``z`` is missing.
     """
-    n, m = system.states, system.outputs
-    c, cov = sample_increments(system, noise, np.append(times, times[-1]))
-    A = blocks([[c.A, np.zeros((n, m))], [c.C, np.eye(m)]])
-    B, E, G = blocks([[c.B], [c.D]]), blocks([[c.E], [c.F]]), blocks([[c.G], [c.H]])
-    D, F, H = (np.zeros((1, m, M.shape[-1])) for M in (B, E, G))
-    return Coefficients(A, B, c.H, D, E, F, G, H), cov
+    still = path_reading(system)
+    for at, transition, cov in _moves(system, noise, np.append(times, times[-1]), True, warn):
+        yield at, with_move(still, transition, cov)
+
+
+def sample_points(
+    system: Model, noise: Coefficient, times: Array, missing: Any = False, warn: bool = True
+) -> Pieces:
+    """One step for each time, with ``y[k]`` read at that instant. The last step takes no time.
+
+    A reading that is ``missing`` needs no variance.
+    """
+    missing = np.broadcast_to(missing, (len(times), system.outputs))
+    for at, transition, cov in _moves(system, noise, np.append(times, times[-1]), False, warn):
+        still = point_readings(system, noise, times[at], at.start, missing[at])
+        yield at, with_move(still, transition, cov)
+
+
+def sample_parts(system: Model, parts: Iterable[Array], times: Array) -> Iterator[Array]:
+    """For each part of the noise, the noise of the steps of ``sample_points``: (N, n + m, n + m).
+
+    The map is linear, so a part may be any symmetric matrix. Whatever correlates the process with
+    the readings is left out.
+    """
+    n, count, grid = system.states, len(times), np.append(times, times[-1])
+    H = system.coefficients(times).H
+    for part in parts:
+        cov = np.zeros((count, n + H.shape[1], n + H.shape[1]))
+        cov[:, n:, n:] = symmetric(H @ part @ H.mT)
+        for at, _, added in _moves(system, part, grid, path=False, warn=False):
+            cov[at, :n, :n] = added
+        yield cov
+
+
+def joined(pieces: Pieces, count: int) -> Steps:
+    """All ``count`` steps. A stack that is constant may have the length 1."""
+    *c, cov = gather(((at, (*c, cov)) for at, (c, cov) in pieces), count)
+    return Coefficients(*c), cov
+
+
+def path_reading(system: Model) -> Steps:
+    """The reading of ``z`` from the state ``(x, z)``, as a step that takes no time."""
+    n, size = system.states, system.states + system.outputs
+    one, inputs = np.eye(size)[None], (system.known_inputs, system.uncertain_inputs)
+    B, E = (np.zeros((1, size, width)) for width in inputs)
+    c = Coefficients(one, B, one[:, n:], B[:, n:], E, E[:, n:], one, 0 * one[:, n:])
+    return c, 0 * one
+
+
+def point_readings(
+    system: Model, noise: Coefficient, times: Array, first: int, missing: Any = False
+) -> Steps:
+    """The readings at ``times``, numbered from ``first``, as steps that take no time."""
+    n, c = system.states, system.coefficients(times)
+    if isinstance(noise, PerReading):
+        W = noise.at_readings(c, times, first, missing)
+    else:
+        W = evaluate(noise, times, "noise")
+    GH = blocks([[c.G], [c.H]])
+    cov = symmetric(GH @ W @ GH.mT)
+    if (abs(cov / outer(scales(cov)))[:, :n, n:] > 1e-12).any():
+        raise EstlibError(UNCORRELATED)
+    cov[:, :n] = cov[:, :, :n] = 0
+    G, H = np.split(np.eye(cov.shape[-1])[None], [n], axis=1)
+    return c._replace(A=G[..., :n], B=0 * c.B[:1], E=0 * c.E[:1], G=G, H=H), cov
+
+
+def with_move(still: Steps, transition: Array, added: Array) -> Steps:
+    """Readings that take no time, each followed by a move that ``motion_of`` has given."""
+    (c, reading), size = still, added.shape[-1]
+    cov, known = np.empty((len(added), *reading.shape[1:])), size + c.B.shape[-1]
+    cov[:] = reading
+    cov[:, :size, :size] = added
+    A, B, E = transition[..., :size], transition[..., size:known], transition[..., known:]
+    return Coefficients(A, B, c.C, c.D, E, c.F, c.G, c.H), cov

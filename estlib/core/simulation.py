@@ -1,40 +1,52 @@
 """Seeded sample paths of a system."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from estlib.core.checks import as_count, as_covariance, as_series, as_times, as_vector, require_fits
-from estlib.core.coefficients import Coefficient, Coefficients, evaluate
+from estlib.core.coefficients import Coefficient, evaluate
+from estlib.core.dates import as_reading_times
 from estlib.core.errors import EstlibError
 from estlib.core.linalg import Array, blocks, factor
 from estlib.core.noise import NoiseLike
-from estlib.core.sampling import sample_path
-from estlib.core.systems import ContinuousSystem, System, as_system
+from estlib.core.sampling import Pieces, Steps, joined, sample_path, sample_points
+from estlib.core.systems import ContinuousSystem, System, as_system, reads_path, reads_points
 
 Seed = int | np.random.Generator | None
 
 
 class Simulation(NamedTuple):
-    """The ``times``, the true state ``x`` and the readings ``y`` (in continuous time, ``z``)."""
+    """The ``times``, the true state ``x`` and the readings ``y`` (or the path ``z``)."""
 
     times: Array
     x: Array
     y: Array
 
 
-def steps_of(system: System, noise: Coefficient, times: Array) -> tuple[Coefficients, Array]:
-    """One discrete step for each time. A continuous system gets the state ``(x, z)``."""
+def pieces_of(
+    system: System, noise: Coefficient, times: Array, missing: Any = False, warn: bool = True
+) -> Pieces:
+    """One discrete step for each time, a few at a time. A path gets the state ``(x, z)``."""
     if not isinstance(system, ContinuousSystem):
         steps = np.arange(len(times))
-        return system.coefficients(steps), evaluate(noise, steps, "noise")
+        whole = system.coefficients(steps), evaluate(noise, steps, "noise")
+        return iter([(slice(0, len(steps)), whole)])
+    if system.readings == "points":
+        return sample_points(system, noise, times, missing, warn)
     if times[0] != 0:
         raise EstlibError(
             f"times must start at 0, the time that mean0 and cov0 describe, but start at {times[0]}"
+            '. For values of C x in place of its integral z, give the system readings="points"'
         )
-    return sample_path(system, noise, times)
+    return sample_path(system, noise, times, warn)
+
+
+def steps_of(system: System, noise: Coefficient, times: Array, missing: Any = False) -> Steps:
+    """All the steps of ``pieces_of``, as stacks."""
+    return joined(pieces_of(system, noise, times, missing), len(times))
 
 
 def as_input(value: ArrayLike | None, name: str, size: int, series: int, steps: int) -> Array:
@@ -73,7 +85,8 @@ def simulate(
     noise : matrix or Noise
         The intensity or covariance of ``w``.
     times : int or shape (N,)
-        The number of steps of a discrete system, or the times of a continuous one, from 0.
+        The number of steps of a discrete system, or the times of a continuous one. A path starts
+        at 0. Point readings start at any time or date; dates come back as days from the first.
     cov0, mean0 : shapes (n, n) and (n,)
         The distribution of the initial state.
     u, v : shape (N, inputs) or (series, N, inputs), optional
@@ -103,21 +116,30 @@ def simulate(
         raise EstlibError(f"a continuous system needs a vector of times, got {times!s}")
     N = np.size(times) if np.ndim(times) else as_count(times, "times")
     require_fits(2 * paths * N * (n + m + system.noises), f"{paths:,} paths of {N:,} steps")
-    grid = as_times(times) if np.ndim(times) else np.arange(N, dtype=float)
-    c, cov = steps_of(system, system.noise_matrix(noise), grid)
+    if reads_points(system):
+        grid = as_reading_times(times, "times")[0]
+    else:
+        grid = as_times(times) if np.ndim(times) else np.arange(N, dtype=float)
+    # Beside the state that it draws, a mode that is lost to rounding is too small to matter.
+    pieces = pieces_of(system, system.noise_matrix(noise), grid, warn=False)
     mean, root = as_vector(mean0, n, "mean0"), factor(as_covariance(cov0, n, "cov0"))
     rng, draw = np.random.default_rng(seed), draw or np.random.Generator.standard_normal
 
     # Time comes first while stepping. Row k of `path` is y[k], then x[k+1].
-    x = np.zeros((paths, c.A.shape[-1]))
+    x = np.zeros((paths, n + m * reads_path(system)))
     x[:, :n] = first = mean + draw(rng, (paths, n)) @ root.T
-    path = draw(rng, (N, paths, cov.shape[-1])) @ (blocks([[c.H], [c.G]]) @ factor(cov)).mT
-    for name, value, effect in (("u", u, blocks([[c.D], [c.B]])), ("v", v, blocks([[c.F], [c.E]]))):
-        path += as_input(value, name, effect.shape[-1], paths, N).swapaxes(0, 1) @ effect.mT
-    state = blocks([[c.C], [c.A]]).mT
-    for k in range(N):
-        path[k] += x @ state[min(k, len(state) - 1)]
-        x = path[k, :, m:]
+    shocks = draw(rng, (N, paths, n + m if system.continuous else system.noises))
+    known = as_input(u, "u", system.known_inputs, paths, N).swapaxes(0, 1)
+    uncertain = as_input(v, "v", system.uncertain_inputs, paths, N).swapaxes(0, 1)
+    path = np.empty((N, paths, m + x.shape[1]))
+    for at, (c, cov) in pieces:
+        np.matmul(shocks[at], (blocks([[c.H], [c.G]]) @ factor(cov)).mT, out=path[at])
+        path[at] += known[at] @ blocks([[c.D], [c.B]]).mT
+        path[at] += uncertain[at] @ blocks([[c.F], [c.E]]).mT
+        state = blocks([[c.C], [c.A]]).mT
+        for k, row in enumerate(path[at]):
+            row += x @ state[min(k, len(state) - 1)]
+            x = row[:, m:]
     states = np.concatenate([first[None], path[:-1, :, m : m + n]]).swapaxes(0, 1)
     which = 0 if series is None else slice(None)
     return Simulation(grid, states[which], path[..., :m].swapaxes(0, 1)[which])

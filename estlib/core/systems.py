@@ -1,5 +1,6 @@
 """Linear systems in continuous and in discrete time."""
 
+from functools import partial
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -14,13 +15,17 @@ from estlib.core.coefficients import (
     combine,
     common_steps,
     evaluate,
+    padded,
     shape_of,
 )
+from estlib.core.dates import as_reading_times
 from estlib.core.errors import EstlibError
 from estlib.core.frozen import Frozen
-from estlib.core.linalg import Array, blocks
-from estlib.core.noise import NoiseLike, Split, as_noise
-from estlib.core.sampling import sample_increments, sample_points
+from estlib.core.linalg import Array
+from estlib.core.noise import NoiseLike, Split, as_noise, as_point_noise
+from estlib.core.sampling import joined, sample_increments, sample_points
+
+Readings = Literal["path", "increments", "points"]
 
 
 class System(Frozen):
@@ -42,10 +47,12 @@ class System(Frozen):
     noises: int
     time_varying: bool
     _split: Split
+    _probes: tuple[float, ...] = (0.0,)  # where a function of t is asked for its shape
 
     def _build(self, **given: Any) -> None:
         def read(name: str, rows: int | None, columns: int | None) -> Coefficient:
-            return as_coefficient(given[name], (rows, columns), name, self.continuous, as_matrix)
+            size = rows, columns
+            return as_coefficient(given[name], size, name, self.continuous, as_matrix, self._probes)
 
         n = shape_of(read("A", None, None))[1]
         found = {"A": read("A", n, n), "C": read("C", None, n)}
@@ -60,21 +67,21 @@ class System(Frozen):
             if upper != "G":
                 found.setdefault(upper, np.zeros((n, width or 0)))
                 found.setdefault(lower, np.zeros((m, width or 0)))
-        measured = None
+        G, H = found.get("G", np.eye(n)), found.get("H", np.eye(m))
+        noises, measured = shape_of(G)[1], None
         if "G" not in found or "H" not in found:
-            G, H = found.get("G", np.eye(n)), found.get("H", np.eye(m))
             measured = shape_of(H)[1]
-            after, before = np.zeros((n, measured)), np.zeros((m, shape_of(G)[1]))
-            found["G"] = combine(lambda M: blocks([[M, after]]), G)
-            found["H"] = combine(lambda M: blocks([[before, M]]), H)
+            found["G"] = combine(partial(padded, rows=(0, 0), columns=(0, measured)), G)
+            found["H"] = combine(partial(padded, rows=(0, 0), columns=(noises, 0)), H)
+            noises += measured
         self._set(
             **found,
-            _split=(shape_of(found["G"])[1], measured),
+            _split=(noises, measured),
             states=n,
             outputs=m,
             known_inputs=shape_of(found["B"])[1],
             uncertain_inputs=shape_of(found["E"])[1],
-            noises=shape_of(found["G"])[1],
+            noises=noises,
             time_varying=common_steps(found) is not None or any(map(callable, found.values())),
         )
 
@@ -86,12 +93,15 @@ class System(Frozen):
 
     def noise_matrix(self, noise: NoiseLike) -> Coefficient:
         """The checked covariance or intensity of ``w``: a matrix, a stack or a function of time."""
+        if reads_points(self):
+            return as_point_noise(noise, self._split, self._probes)
         return as_noise(noise, self._split, "noise", self.continuous)
 
     def __repr__(self) -> str:
         sizes = ("states", "outputs", "known_inputs", "uncertain_inputs", "noises")
         shown = ", ".join(f"{size}={getattr(self, size)}" for size in sizes if getattr(self, size))
-        return f"<{type(self).__name__}: {shown}>"
+        kind = ', readings="points"' * reads_points(self)
+        return f"<{type(self).__name__}: {shown}{kind}>"
 
 
 class DiscreteSystem(System):
@@ -141,12 +151,14 @@ class DiscreteSystem(System):
 
 
 class ContinuousSystem(System):
-    """A linear system in continuous time, which starts at ``t = 0``.
+    """A linear system in continuous time, which is read at points or through a path.
 
     ::
 
-        dx = (A x + B u + E v) dt + G dw
-        dz = (C x + D u + F v) dt + H dw
+        dx   = (A x + B u + E v) dt + G dw
+
+        y[k] = C x(t[k]) + D u[k] + F v[k] + H w[k]      with readings="points"
+        dz   = (C x + D u + F v) dt + H dw               with readings="path"
 
     Parameters
     ----------
@@ -156,16 +168,29 @@ class ContinuousSystem(System):
     breaks : vector, optional
         The times at which a coefficient or the noise jumps or has a kink. Between them the
         functions must be smooth: a short pulse that is not declared here can be missed.
+    readings : "path" or "points"
+        Choose "points" for a sensor that reports a value at each of some times, as a GPS receiver
+        does. ``H noise H'`` is then the covariance of one reading, which may be singular, and is
+        uncorrelated with the process noise. The system starts at the first reading. The times may
+        be uneven or tied, and may be dates: ``t`` then counts days from the first date.
+
+        With "path" (or "increments") the data are ``z``, the *integral* of what the sensor sees,
+        as in the papers, and the system starts at ``t = 0``. ``.readings`` says which it is.
 
     Examples
     --------
     >>> import estlib as el
     >>> el.ContinuousSystem(lambda t: -1 if t < 2 else -3, 1, breaks=[2])
     <ContinuousSystem: states=1, outputs=1, noises=2>
+    >>> walk = el.ContinuousSystem(0, 1, readings="points")
+    >>> f = el.KalmanFilter(walk, el.Noise(1, 2), cov0="diffuse")
+    >>> f.run([10, 14], times=[2020, 2024]).value.ravel()
+    array([10., 13.])
     """
 
     continuous = True
     breaks: Array
+    readings: Literal["path", "points"]
 
     def __init__(
         self,
@@ -179,16 +204,19 @@ class ContinuousSystem(System):
         G: CoefficientLike | None = None,
         H: CoefficientLike | None = None,
         breaks: ArrayLike = (),
+        readings: Readings = "path",
     ) -> None:
+        self._set(breaks=np.unique(as_array(breaks, "breaks")), readings=_as_readings(readings))
+        if self.readings == "points":  # the readings need not begin at 0
+            self._set(_probes=(0.0, *self.breaks[:1].tolist(), 1.0))
         self._build(A=A, B=B, C=C, D=D, E=E, F=F, G=G, H=H)
-        self._set(breaks=np.unique(as_array(breaks, "breaks")))
 
     def sample(
         self,
         times: ArrayLike,
         noise: NoiseLike,
         *,
-        readings: Literal["increments", "points"] = "increments",
+        readings: Readings | None = None,
     ) -> tuple[DiscreteSystem, Array]:
         """The exact discrete system for ``x[k] = x(times[k])``, and its noise covariances.
 
@@ -197,13 +225,15 @@ class ContinuousSystem(System):
         Parameters
         ----------
         times : shape (N,)
-            Sorted, at any spacing.
+            Sorted, at any spacing. For point readings they may be dates.
         noise : matrix, function of ``t``, or Noise
             The intensity of ``w``.
-        readings : "increments" or "points"
-            With "increments", ``y[k] = z(times[k+1]) - z(times[k])``, for N - 1 steps. With
-            "points", a sensor reads ``C x + D u + F v`` at each of the N times, and
-            ``H noise H'`` is the covariance of one reading, not an intensity.
+        readings : "increments" or "points", optional
+            By default, the system's own kind.
+            With "increments" or "path", ``y[k] = z(times[k+1]) - z(times[k])``, for N - 1 steps.
+            With "points", a sensor reads ``C x + D u + F v`` at each of the N times, and
+            ``H noise H'`` is the covariance of one reading, not an intensity. A :class:`Noise`
+            may then give each reading its own.
 
         Examples
         --------
@@ -214,15 +244,39 @@ class ContinuousSystem(System):
         array([[6. , 0. ],
                [0. , 0.5]])
         """
-        samplers = {"increments": sample_increments, "points": sample_points}
-        if readings not in samplers:
-            raise EstlibError(f'readings must be "increments" or "points", got {readings!r}')
-        times = as_times(times)
-        if readings == "increments" and len(times) < 2:
-            raise EstlibError("times must have at least two entries to give an increment")
-        c, cov = samplers[readings](self, self.noise_matrix(noise), times)
-        present = {name: M for name, M in c._asdict().items() if M.size and name not in "GH"}
-        return DiscreteSystem(**present), cov
+        if _as_readings(self.readings if readings is None else readings) == "points":
+            grid = as_reading_times([times] if np.isscalar(times) else times, "times")[0]
+            pieces = sample_points(
+                self, as_point_noise(noise, self._split, grid[:1].tolist()), grid
+            )
+            count = len(grid)
+        else:
+            if not (count := len(grid := as_times(times)) - 1):
+                raise EstlibError("times must have at least two entries to give an increment")
+            pieces = sample_increments(self, as_noise(noise, self._split, "noise", True), grid)
+        c, cov = joined(pieces, count)
+        present = {
+            name: np.broadcast_to(M, (count, *M.shape[1:]))
+            for name, M in c._asdict().items()
+            if M.size and name not in "GH"
+        }
+        return DiscreteSystem(**present), cov if len(cov) == count else cov.repeat(count, axis=0)
+
+
+def _as_readings(readings: object) -> str:
+    if not isinstance(readings, str) or readings not in ("path", "increments", "points"):
+        raise EstlibError(f'readings must be "path", "increments" or "points", got {readings!r}')
+    return "points" if readings == "points" else "path"
+
+
+def reads_points(system: System) -> bool:
+    """Whether this is a continuous system that is read at points."""
+    return isinstance(system, ContinuousSystem) and system.readings == "points"
+
+
+def reads_path(system: System) -> bool:
+    """Whether this is a continuous system that is read through the path ``z``."""
+    return isinstance(system, ContinuousSystem) and system.readings == "path"
 
 
 def as_system(system: object) -> ContinuousSystem | DiscreteSystem:

@@ -16,8 +16,8 @@ class KalmanFilter(LinearFilter):
     ----------
     system : ContinuousSystem or DiscreteSystem
     noise : matrix or Noise
-        The intensity or covariance of ``w``. In discrete time it may be singular; in continuous
-        time the measurement noise may not.
+        The intensity or covariance of ``w``. It may be singular, except for the measurement noise
+        of a path ``z``. Point readings may each have their own variance: see :class:`Noise`.
     cov0 : shape (n, n), 0, or "diffuse"
         The covariance of the initial state, before the first reading. "diffuse" says that
         nothing is known of it, and an infinite variance, as in ``[1, np.inf]``, says so of one

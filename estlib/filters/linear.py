@@ -14,16 +14,20 @@ from estlib.core.checks import (
     require_sorted,
 )
 from estlib.core.coefficients import Coefficient, Coefficients
+from estlib.core.dates import are_dates, as_reading_times
 from estlib.core.errors import EstlibError
 from estlib.core.flow import Riccati
 from estlib.core.frozen import Frozen
 from estlib.core.linalg import Array
 from estlib.core.noise import NoiseLike
+from estlib.core.pieces import gather, piece_length, slices
 from estlib.core.results import Track
-from estlib.core.simulation import as_input, steps_of
-from estlib.core.systems import ContinuousSystem, System, as_system
+from estlib.core.simulation import as_input, pieces_of
+from estlib.core.systems import ContinuousSystem, System, as_system, reads_path, reads_points
 from estlib.engine.recursion import Design, Pass, Recursion, Start
 from estlib.engine.riccati import Gain, kalman_gain, riccati_of, solve
+
+MAX_SOLVES = 12  # the covariance of a path at many times is solved for in so many pieces at most
 
 
 class LinearFilter(Frozen):
@@ -41,7 +45,9 @@ class LinearFilter(Frozen):
         system = as_system(system)
         start = Start.of(mean0, cov0, system.states)
         self._set(system=system, noise=system.noise_matrix(noise), _start=start)
-        if system.continuous:
+        if reads_points(system) and not system.time_varying and not callable(self.noise):
+            self._recursion(np.zeros(1))  # refuses correlated noise now
+        if reads_path(system):
             self._riccati().terms(np.zeros(1))  # refuses singular measurement noise now
 
     def covariance(self, t: ArrayLike) -> Array:
@@ -51,15 +57,24 @@ class LinearFilter(Frozen):
         ----------
         t : number or array
             In discrete time, steps: the result is for ``x[t]`` given ``y[0..t]``. In continuous
-            time it is for ``x(t)`` given the whole path of ``z`` up to ``t``.
+            time it is for ``x(t)`` given the whole path of ``z`` up to ``t``. With
+            ``readings="points"``, ``t`` is the sorted vector of all the reading times or dates,
+            and the result is the covariance after each reading.
 
         Returns
         -------
         shape (n, n), after the shape of ``t``
         """
+        if reads_points(self.system):
+            times = as_reading_times(t, "t")[0]
+            return self._recursion(times).covariances(self._start, len(times)).cov
         times, n = self._as_instants(t), self.system.states
         if self.system.continuous:
-            return solve(self._riccati(), self._start, times.ravel()).reshape(*times.shape, n, n)
+            flat, covs = times.ravel(), np.empty((times.size, n, n))
+            order, length = flat.argsort(), max(piece_length(n * n), -(-len(flat) // MAX_SOLVES))
+            for at in slices(len(flat), length):
+                covs[order[at]] = solve(self._riccati(), self._start, flat[order[at]])
+            return covs.reshape(*times.shape, n, n)
         return self._design(int(times.max(initial=0)) + 1).cov[times.astype(int)]
 
     def run(
@@ -70,12 +85,17 @@ class LinearFilter(Frozen):
         Parameters
         ----------
         y : shape (N, m), or (series, N, m) for many series at once
-            The readings; in continuous time, the path ``z`` at ``times``. NaN marks a missing
-            component. With one output, shape (N,) will do.
+            The readings. For a continuous system they are the path ``z`` at ``times``, unless it
+            has ``readings="points"``. NaN marks a missing component. With one output, shape (N,)
+            will do.
         times : shape (N,)
-            Required in continuous time, from 0 and at any spacing. The estimate is the best one
-            from those samples, so its covariance lies above :meth:`covariance` and meets it as
-            the spacing shrinks. In discrete time they only label the result.
+            For point readings, sorted numbers or dates, which may be tied; by default the pandas
+            index of ``y``, if that holds dates or floats. ``mean0`` and ``cov0`` describe the
+            state at the first. Dates count in days, and become the track's ``index``.
+
+            A path needs times from 0, at any spacing. The estimate is the best one from those
+            samples, so its covariance lies above :meth:`covariance` and meets it as the spacing
+            shrinks. In discrete time they only label the result.
         u : shape (N, inputs) or (series, N, inputs)
             The known input, if the system has one. In continuous time each row holds until the
             next time.
@@ -103,9 +123,13 @@ class LinearFilter(Frozen):
         assert isinstance(self.system, ContinuousSystem)
         return riccati_of(self.system, self.noise, self._gain)
 
-    def _recursion(self, times: Array) -> Recursion:
-        c, noise = steps_of(self.system, self.noise, times)
-        return Recursion.of(c, noise, unknown_inputs=self._unknown_inputs)
+    def _recursion(self, times: Array, missing: Any = False) -> Recursion:
+        """The steps at ``times``. Point readings that are ``missing`` need no variance."""
+        pieces = (
+            (at, Recursion.of(c, noise, unknown_inputs=self._unknown_inputs))
+            for at, (c, noise) in pieces_of(self.system, self.noise, times, missing)
+        )
+        return Recursion(*gather(pieces, len(times)))
 
     def _design(self, steps: int) -> Design:
         """The covariances and gains in discrete time."""
@@ -113,7 +137,8 @@ class LinearFilter(Frozen):
         return self._recursion(np.arange(max(steps, 1.0))).covariances(self._start, steps)
 
     def _pass(self, times: Array, start: Start, y: Array, u: Array, smooth: bool) -> Pass:
-        return self._recursion(times).run(start, y, u, smooth)
+        missing = reads_points(self.system) and np.isnan(y).all(axis=0)
+        return self._recursion(times, missing).run(start, y, u, smooth)
 
     def _track(
         self, y: ArrayLike, times: ArrayLike | None, u: ArrayLike | None, *, smooth: bool
@@ -123,19 +148,15 @@ class LinearFilter(Frozen):
         readings = as_series(y, m, "y", missing=True)
         many, N = readings.ndim == 3, readings.shape[-2]
         readings = readings.reshape(-1, N, m)
-        if times is None and system.continuous:
+        if times is None and reads_path(system):
             raise EstlibError("a continuous system needs times, one for each row of y")
         if u is None and system.known_inputs:
             raise EstlibError(
                 f"the system has a known input: give u, shape ({N}, {system.known_inputs})"
             )
-        grid = np.arange(N, dtype=float) if times is None else as_times(times, N)
-        index = pandas_index(y=y, u=u)
-        index = index if np.shape(index) == (N,) else None  # one row's labels are not times
-        if times is None and (hasattr(index, "freq") or np.asarray(index).dtype.kind == "f"):
-            require_sorted(index, "y.index")
+        grid, index = _times_and_index(system, N, y, times, u)
         inputs = as_input(u, "u", system.known_inputs, len(readings), N)
-        if system.continuous:
+        if reads_path(system):
             # The state is (x, z). Only changes of z say anything, so z(0) starts diffuse.
             start = Start(*(np.pad(part, (0, m)) for part in start))
             start.diffuse[n:, n:] = np.eye(m)
@@ -148,7 +169,7 @@ class LinearFilter(Frozen):
             return array if many else array.reshape(array.shape[-rank - 1 :])
 
         loglik = result.loglik
-        if system.continuous:  # the reading that fixes z(0) is no observation
+        if reads_path(system):  # the reading that fixes z(0) is no observation
             loglik += np.log(2 * np.pi) / 2 * (~np.isnan(readings)).any(axis=1).sum(axis=-1)
         return Track(
             times=grid,
@@ -163,3 +184,26 @@ class LinearFilter(Frozen):
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} for {self.system!r}>"
+
+
+def _times_and_index(system: System, N: int, y: Any, times: Any, u: Any) -> tuple[Array, Any]:
+    """The times of N readings, and the labels of the track."""
+    points = reads_points(system)
+    index = pandas_index(y=y, u=u)
+    index = index if np.shape(index) == (N,) else None  # one row's labels are not times
+    if not points:
+        if times is None and (hasattr(index, "freq") or np.asarray(index).dtype.kind == "f"):
+            require_sorted(index, "y.index")
+        return np.arange(N, dtype=float) if times is None else as_times(times, N), index
+    if times is not None:
+        pandas_index(y=y, times=times)
+        grid, dates = as_reading_times(
+            [times] if N == 1 and not np.ndim(times) else times, "times", N
+        )
+    elif index is not None and (index.dtype.kind == "f" or are_dates(index)):
+        grid, dates = as_reading_times(index, "y.index")
+    else:
+        raise EstlibError(
+            "point readings need times, one for each row of y, or a pandas index of dates or floats"
+        )
+    return grid, index if dates is None else dates

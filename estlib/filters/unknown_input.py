@@ -1,5 +1,7 @@
 """The filter whose error does not depend on the uncertain input, however large that is."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -19,7 +21,8 @@ from estlib.core.linalg import (
     whiten,
 )
 from estlib.core.noise import NoiseLike
-from estlib.core.systems import System
+from estlib.core.pieces import piece_length, slices
+from estlib.core.systems import System, reads_path
 from estlib.engine.recursion import Recursion, Start
 from estlib.engine.riccati import Gain, kalman_gain
 from estlib.filters.linear import LinearFilter
@@ -37,7 +40,10 @@ class UnknownInputFilter(LinearFilter):
     estimate is finite though the predictions are not. Nothing bridges a missing reading: the
     states that its input moved are NaN until other readings fix them again, if they ever do.
 
-    In **continuous time** every input that moves the state must show at once: ``F v = 0`` must
+    With **point readings** of a continuous system the same holds, and ``v`` is taken as constant
+    from each reading to the next. Drop a row that is wholly missing to hold it across the gap.
+
+    With the **path** ``z``, every input that moves the state must show at once: ``F v = 0`` must
     imply ``E v = 0``. ``covariance`` then holds for every ``v``. Samples of ``z`` cannot tell
     when within an interval an input acted, so ``run`` takes ``v`` as constant from each time
     to the next. It is exact for such an input. A smooth one leaves a bias in proportion to its
@@ -59,7 +65,7 @@ class UnknownInputFilter(LinearFilter):
     Raises
     ------
     NotIdentifiableError
-        In continuous time, if some ``v`` has ``F v = 0`` but ``E v ≠ 0``. It is the ``.direction``.
+        For a path, if some ``v`` has ``F v = 0`` but ``E v ≠ 0``. It is the ``.direction``.
         If that holds at a single instant, ``covariance`` may raise a plain ``EstlibError``.
 
     Examples
@@ -111,10 +117,12 @@ class UnknownInputFilter(LinearFilter):
         offset = c.E @ inverse @ white + product(c.G @ noise @ c.H.mT, free.mT) @ free
         return _BlindGain(offset, product(free, c.C).mT @ free)
 
-    def _recursion(self, times: Array) -> Recursion:
-        if self.system.continuous and self.system.time_varying:  # refuses an unseen input
-            self._gain(self.system.coefficients(times), evaluate(self.noise, times, "noise"))
-        return super()._recursion(times)
+    def _recursion(self, times: Array, missing: Any = False) -> Recursion:
+        system = self.system
+        if reads_path(system) and system.time_varying:  # refuses an unseen input
+            for at in slices(len(times), piece_length(system.states**2)):
+                self._gain(system.coefficients(times[at]), evaluate(self.noise, times[at], "noise"))
+        return super()._recursion(times, missing)
 
 
 class _BlindGain(Gain):

@@ -10,7 +10,7 @@ from scipy.linalg import expm
 from estlib.core.checks import as_count, as_list, as_number, as_vector
 from estlib.core.errors import EstlibError
 from estlib.core.linalg import EPS, Array
-from estlib.core.systems import System, as_system
+from estlib.core.systems import System, as_system, reads_points
 
 
 class Received(NamedTuple):
@@ -32,6 +32,11 @@ class Decoder:
         self, system: System, *, levels: int, extent: ArrayLike, spacing: float = 1
     ) -> None:
         A, n = as_system(system).A, system.states
+        if reads_points(system):
+            raise EstlibError(
+                'the channel cannot take readings="points": its words are evenly spaced, and point '
+                "readings need not be. If yours are, give it ContinuousSystem(A, C) and the spacing"
+            )
         if callable(A) or A.ndim == 3:
             raise EstlibError("system must have a constant A, but its A varies in time")
         self._levels, self._unit = as_count(levels, "levels"), as_vector(extent, n, "extent")
@@ -89,7 +94,7 @@ class Coder:
     Parameters
     ----------
     system : ContinuousSystem or DiscreteSystem
-        Only its ``A`` is used, which must be constant.
+        Only its ``A`` is used, which must be constant. It may not have ``readings="points"``.
     levels : whole number
         The number of cells along each axis, the paper's ``q``.
     extent : number or shape (n,)

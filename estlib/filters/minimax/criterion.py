@@ -108,6 +108,8 @@ class Criterion:
         shortcut: bool = True,
     ) -> None:
         assert isinstance(system, ContinuousSystem)
+        if system.readings == "points":
+            raise EstlibError('the integral criterion is for the path z, not readings="points"')
         if start.diffuse.any():
             raise EstlibError("cov0 must be a covariance in continuous time, with no diffuse part")
         self.system, self.cov0 = system, start.root @ start.root.T

@@ -12,7 +12,7 @@ from estlib.core.errors import ConvergenceWarning, EstlibError
 from estlib.core.linalg import Array, blocks, factor, inverse, is_definite, outer, scales
 from estlib.core.noise import NoiseLike
 from estlib.core.simulation import Seed, as_input, simulate
-from estlib.core.systems import ContinuousSystem, DiscreteSystem, System, as_system
+from estlib.core.systems import ContinuousSystem, DiscreteSystem, System, as_system, reads_points
 from estlib.engine.recursion import Pass, Start
 from estlib.filters.linear import LinearFilter
 from estlib.filters.multiestimate.ball_coordinates import BallCoordinates
@@ -86,7 +86,8 @@ class MultiestimateFilter(LinearFilter):
     Parameters
     ----------
     system : ContinuousSystem or DiscreteSystem
-        With ``E``, ``F`` or both. In continuous time ``F`` must have full row rank.
+        With ``E``, ``F`` or both. In continuous time ``F`` must have full row rank, and
+        the readings must be the path ``z``.
     noise : matrix or Noise
         The intensity or covariance of ``w``.
     initial_weight, input_weight : shapes (n, n) and (inputs, inputs)
@@ -116,6 +117,11 @@ class MultiestimateFilter(LinearFilter):
         input_weight: CoefficientLike,
     ) -> None:
         system = as_system(system)
+        if reads_points(system):
+            raise EstlibError(
+                'MultiestimateFilter cannot take readings="points": its sets need a path or fixed '
+                "steps. Give it the discrete system from system.sample(times, noise)"
+            )
         if not (p := system.uncertain_inputs):
             raise EstlibError("system must have an uncertain input v, but has neither E nor F")
         super().__init__(system, noise, cov0=0)

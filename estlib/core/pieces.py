@@ -1,0 +1,37 @@
+"""Long stacks of matrices are made piece by piece, so that the work space stays small."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from estlib.core.checks import require_fits
+from estlib.core.linalg import Array
+
+ENTRIES = 2**16  # in one working array of one piece
+
+
+def piece_length(entries: int) -> int:
+    """How many steps make a piece, if each has this many entries in a working array."""
+    return max(ENTRIES // entries, 4)
+
+
+def slices(count: int, length: int) -> list[slice]:
+    """Consecutive slices of at most ``length`` that cover ``count`` steps."""
+    return [slice(k, min(k + length, count)) for k in range(0, count, length)]
+
+
+def gather(pieces: Iterable[tuple[slice, Sequence[Array]]], count: int) -> list[Array]:
+    """Join the stacks of consecutive pieces. One that stays constant keeps the length 1."""
+    whole: list[Array] = []
+    for at, stacks in pieces:
+        if at == slice(0, count):
+            return list(stacks)
+        if not whole:
+            require_fits(count * sum(M[0].size for M in stacks), f"the matrices of {count:,} steps")
+            whole = [M[:1].copy() for M in stacks]
+        for i, M in enumerate(stacks):
+            if len(whole[i]) == 1 and not np.array_equal(whole[i], M):
+                whole[i] = np.repeat(whole[i], count, axis=0)
+            if len(whole[i]) > 1:
+                whole[i][at] = M
+    return whole
