@@ -3,9 +3,13 @@
 Given the gains, the error ``p`` of the prediction and the error ``e`` of the estimate are linear:
 
     p[k+1] = loop p[k] + drive w[k]        e[k] = keep p[k] + leak w[k]
+
+The covariance of each ``w[k]`` is a linear function of the one unknown noise ``W``.
 """
 
 from collections.abc import Callable
+from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,31 +17,43 @@ from numpy.typing import NDArray
 from estlib.core.checks import require_fits
 from estlib.core.coefficients import Coefficient, CoefficientLike, as_coefficient, evaluate
 from estlib.core.errors import EstlibError
-from estlib.core.linalg import Array, diagonal, outer, product, scales, symmetric
-from estlib.core.systems import System
+from estlib.core.linalg import Array, diagonal, product, scales, symmetric
+from estlib.core.systems import ContinuousSystem, System
 from estlib.engine.recursion import Recursion, Start
+from estlib.filters.minimax.step_noise import PointNoise, StepNoise
 
 
 class DiscreteCriterion:
-    """The criterion over the first ``steps`` steps, without the readings that are ``missing``."""
+    """The criterion over the first ``steps`` steps, without the readings that are ``missing``.
+
+    For a continuous system, ``steps`` holds the times of its point readings.
+    """
 
     def __init__(
         self,
         system: System,
         start: Start,
         weight: CoefficientLike | None,
-        steps: int,
+        steps: Any,
         missing: NDArray[np.bool_] | None = None,
     ) -> None:
-        n, r = system.states, system.noises
-        require_fits(12 * steps * (n + system.outputs) * (n + r), f"the errors of {steps:,} steps")
-        self.start, self.steps = start, np.arange(steps)
-        self.c = c = system.coefficients(self.steps)
+        n, m, points = system.states, system.outputs, system.continuous
+        count, r = (len(steps), max(n + m, system.noises)) if points else (steps, system.noises)
+        require_fits(12 * count * (n + m) * (n + r), f"the errors of {count:,} steps")
+        self.start, self.steps = start, np.arange(count)
+        if isinstance(system, ContinuousSystem):
+            self.spread: StepNoise = PointNoise(system, steps)
+        else:
+            self.spread = StepNoise(system, steps)
+        self.c = c = self.spread.c
+        self.missing: Any = False
         if missing is not None:  # a reading that is always zero says nothing
             present = evaluate(~missing[..., None], self.steps, "missing")  # type: ignore[arg-type]
-            self.c = c._replace(C=c.C * present, H=c.H * present)
-        weight = as_coefficient(1 if weight is None else weight, n, "weight", continuous=False)
-        self.weight = np.broadcast_to(evaluate(weight, self.steps, "weight"), (steps, n, n))
+            self.c, self.missing = c._replace(C=c.C * present, H=c.H * present), missing[:count]
+        timed = points and callable(weight)
+        at: Any = steps if timed else self.steps
+        weight = as_coefficient(1 if weight is None else weight, n, "weight", timed, probes=at[:1])
+        self.weight = np.broadcast_to(evaluate(weight, at, "weight"), (count, n, n))
 
     def __call__(self, noise: Coefficient) -> "DiscreteEvaluation":
         """Evaluate the filter that is tuned to ``noise``."""
@@ -50,7 +66,7 @@ class Errors:
     def __init__(self, criterion: DiscreteCriterion, noise: Coefficient) -> None:
         self.start, self.weight = criterion.start, criterion.weight
         self.c = c = criterion.c
-        self.noise = evaluate(noise, criterion.steps, "noise")
+        self.spread, self.noise = criterion.spread, criterion.spread.tuned(noise, criterion.missing)
         self.design = Recursion.of(c, self.noise).covariances(self.start, len(criterion.steps))
         K, L = self.design.gain, self.design.predictor_gain
         self.loop, self.drive = c.A - L @ c.C, c.G - L @ c.H
@@ -71,12 +87,14 @@ class Errors:
 
     def variances(self, direction: Array, steps: NDArray[np.intp]) -> tuple[Array, Array]:
         """``g`` and ``c`` such that the variance along ``direction`` is ``tr(g W) + c``."""
-        r = self.drive.shape[-1]
+        r, entry = self.spread.size, self.spread.entry
         require_fits(3 * len(steps) * r * r, f"the variances at {len(steps):,} steps")
-        along, g = (direction @ self.keep[steps])[:, None], outer(direction @ self.leak[steps])
-        for i, j in zip(*np.triu_indices(r), strict=True):
-            response = _scan(self.loop, self.drive[..., i, None] * self.drive[:, None, :, j])
-            g[:, i, j] = g[:, j, i] = g[:, i, j] + (along @ response[steps] @ along.mT).ravel()
+        along, leak = (direction @ self.keep[steps])[:, None], (direction @ self.leak)[:, None]
+        g = np.empty((len(steps), r, r))
+        for i, j in combinations_with_replacement(range(r), 2):
+            response = _scan(self.loop, entry(self.drive, i, j))
+            slope = entry(leak, i, j)[steps] + along @ response[steps] @ along.mT
+            g[:, i, j] = g[:, j, i] = slope.ravel()
         c = ((along @ self.carried(self.start.root)[steps]) ** 2).sum(axis=(1, 2))
         return g, np.where(self.unbounded()[steps], np.inf, c)
 
@@ -95,7 +113,7 @@ class DiscreteEvaluation(Errors):
         cost = self.keep.mT @ self.weight @ self.keep
         self.adjoint = _scan(self.loop[::-1].mT, cost[::-1])[::-1]  # of p[k+1]
         density = self.drive.mT @ self.adjoint @ self.drive + self.leak.mT @ self.weight @ self.leak
-        self.gradient = symmetric(density.sum(axis=0))
+        self.gradient = self.spread.adjoint(density)
         left = self.keep @ self.carried(self.start.root) if self.start.root.any() else self.keep * 0
         self.offset = float((left * (self.weight @ left)).sum())
         self.value = float((density * self.noise).sum()) + self.offset
@@ -119,7 +137,7 @@ class DiscreteEvaluation(Errors):
         """Minus the second derivatives of ``value`` along a stack of changes of the noise."""
         require_fits(8 * len(changes) * self.drive.size, "the criterion's second derivatives")
         precision, moves, costs = self._precision(), [], []
-        for change in changes:
+        for change in map(self.spread, changes):
             seen = _scan(self.loop, self.drive @ change @ self.drive.mT) @ self.c.C.mT
             heard = change @ self.c.H.mT
             # Each gain changes by the new covariance of its error with the innovation.

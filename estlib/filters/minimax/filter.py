@@ -17,7 +17,7 @@ from estlib.filters.minimax.ascent import Iterate, ascend
 from estlib.filters.minimax.criterion import Criterion
 from estlib.filters.minimax.discrete_criterion import DiscreteCriterion
 from estlib.filters.minimax.noise_sets import FittedSet, NoiseSet, as_noise_set
-from estlib.filters.minimax.worst_case import WorstCase, criterion_of
+from estlib.filters.minimax.worst_case import WorstCase, admitted, criterion_of
 
 MAX_HALVINGS = 3
 
@@ -34,26 +34,31 @@ class MinimaxFilter(LinearFilter):
 
     It is the Kalman filter for the least favourable noise, the one that maximises the integral of
     ``tr(weight @ cov)`` over ``[0, horizon]``: (12) and (13) in Pankov and Miller. In discrete time
-    the criterion is the sum over ``k < horizon``. See :doc:`/book/unknown-noise/saddle-point`,
+    the criterion is the sum over ``k < horizon``, and for point readings the sum over them all.
+    See :doc:`/book/unknown-noise/saddle-point`,
     :doc:`/book/unknown-noise/dual` and :doc:`/book/unknown-noise/sampled-data`.
 
     The guarantees are for a filter that gets every reading, or the whole path of ``z``. ``run``
-    on samples of ``z`` only approaches them; a discrete system makes them exact. For missing
-    readings, see :meth:`guaranteed_variance`.
+    on samples of ``z`` only approaches them; point readings or a discrete system make them exact.
+    For missing readings, see :meth:`guaranteed_variance`.
 
     Parameters
     ----------
     system : ContinuousSystem or DiscreteSystem
     noise_set : Box, Hull, WassersteinBall, or any object with their method ``maximise``
         A convex set that holds the true intensity or covariance of ``w``, which is constant in
-        time. Put known changes of scale, such as uneven spacing, in ``G`` and ``H``.
-    horizon : number
+        time. Put known changes of scale in ``G`` and ``H``. For point readings, a member holds the
+        intensity of the process noise and the covariance of a reading, and must not correlate them.
+    horizon : number, or shape (N,)
+        With ``readings="points"``, the sorted vector of all the reading times or dates.
     cov0, mean0 : shapes (n, n) and (n,)
-        The covariance and the mean of the initial state, which are known. In discrete time ``cov0``
-        may be wholly or partly diffuse, if the weight is zero on what the readings have yet to fix.
+        The covariance and the mean of the initial state, which are known. Except for a path,
+        ``cov0`` may be wholly or partly diffuse, if the weight is zero on what the readings have
+        yet to fix.
     weight : shape (n, n), optional
         Positive semidefinite; the identity by default. It may be a stack with time first
-        (discrete), or a function of ``t`` whose jumps are among the system's ``breaks``.
+        (discrete, or point readings), or a function of ``t`` whose jumps are among the system's
+        ``breaks``.
     tol : number
         The solver stops when ``gap <= tol * criterion``, a test that does not depend on units.
 
@@ -100,7 +105,7 @@ class MinimaxFilter(LinearFilter):
         self,
         system: System,
         noise_set: NoiseSet,
-        horizon: float,
+        horizon: ArrayLike,
         *,
         cov0: ArrayLike,
         mean0: ArrayLike = 0,
@@ -111,7 +116,7 @@ class MinimaxFilter(LinearFilter):
         tol = as_number(tol, "tol", positive=True)
         start = Start.of(mean0, cov0, system.states)
         criterion = criterion_of(system, start, weight, horizon)
-        members = as_noise_set(noise_set, system)
+        members = admitted(as_noise_set(noise_set, system), criterion)
         best, steps = _solve(criterion, members, _first_member(members, system.noises), tol)
         if best.gap > tol * best.value:
             warnings.warn(
@@ -137,9 +142,10 @@ class MinimaxFilter(LinearFilter):
         ----------
         direction : shape (n,)
         t : number or array
-            The result has its shape. Times past the horizon are allowed.
+            The result has its shape. Times past the horizon are allowed. For point readings it
+            is the sorted vector of all the reading times or dates, which need not be ``horizon``.
         missing : booleans, shape (N,) or (N, m), optional
-            In discrete time, the gaps in the readings, such as ``np.isnan(y)``. The bound is then
+            The gaps in discrete or point readings, such as ``np.isnan(y)``. The bound is then
             for what ``run`` does with those gaps; without it, it does not cover them.
         """
         return WorstCase(self, self._noise_set, missing=missing).variance(direction, t).value

@@ -10,7 +10,7 @@ from estlib.core.checks import as_array, as_covariance, as_number, as_symmetric,
 from estlib.core.errors import EstlibError
 from estlib.core.frozen import Frozen
 from estlib.core.linalg import Array, diagonal, factor, outer, scales, symmetric
-from estlib.core.noise import Noise, Split, as_noise, measured_in
+from estlib.core.noise import UNCORRELATED, Noise, Split, as_noise, measured_in
 from estlib.core.systems import System
 from estlib.filters.minimax.semidefinite import ROUNDING, Correlations
 
@@ -301,6 +301,35 @@ class CheckedSet:
                 f"noise_set.maximise gave the bound {bound:g}, but its own member reaches {value:g}"
             )
         return member, max(bound, value)
+
+
+class Uncorrelated:
+    """A set that is refused if a member correlates these ``process`` and ``measured`` components.
+
+    Members are sought that do so, and every later answer is checked as well.
+    """
+
+    def __init__(self, members: FittedSet, size: int, process: Any, measured: Any) -> None:
+        self.members, self.block = members, (..., *np.ix_(process, measured))
+        if isinstance(members, _Vertices):
+            self._check(members.vertices)
+            return
+        units = np.diag(1 / scales(self.maximise(np.eye(size))[0]))
+        for i in process if len(measured) else ():
+            for sign in (1, -1):
+                self.maximise(outer(units[i] + sign * units[measured]))
+
+    def _check(self, W: Array) -> None:
+        if (abs(W / outer(scales(W)))[self.block] > 1e-9).any():
+            raise EstlibError(
+                f"{UNCORRELATED}, but noise_set has members that correlate them. Leave out cross "
+                "terms, and give a WassersteinBall a pair of radii"
+            )
+
+    def maximise(self, direction: Array) -> tuple[Array, Any]:
+        member, bound = self.members.maximise(direction)
+        self._check(member)
+        return member, bound
 
 
 def as_noise_set(noise_set: NoiseSet, system: System) -> FittedSet:

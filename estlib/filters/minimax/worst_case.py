@@ -7,15 +7,17 @@ from numpy.typing import ArrayLike, NDArray
 
 from estlib.core.checks import as_count, as_list, as_number
 from estlib.core.coefficients import CoefficientLike
+from estlib.core.dates import as_reading_times
 from estlib.core.errors import EstlibError
 from estlib.core.frozen import Frozen
 from estlib.core.linalg import Array, outer
-from estlib.core.systems import System
+from estlib.core.systems import System, reads_path, reads_points
 from estlib.engine.recursion import Start
 from estlib.filters.linear import LinearFilter
 from estlib.filters.minimax.criterion import Criterion
 from estlib.filters.minimax.discrete_criterion import DiscreteCriterion, Errors
-from estlib.filters.minimax.noise_sets import FittedSet, NoiseSet, as_noise_set
+from estlib.filters.minimax.noise_sets import FittedSet, NoiseSet, Uncorrelated, as_noise_set
+from estlib.filters.minimax.step_noise import PointNoise
 
 BATCH = 512  # directions that a set is given at once
 
@@ -32,17 +34,18 @@ class WorstCase(Frozen):
 
     The filter keeps its gain, so its error covariance is affine in the true noise: Lemma 1 and
     (18) in Pankov and Miller. See :doc:`/book/unknown-noise/example` and
-    :doc:`/book/unknown-noise/sampled-data`. In continuous time the filter is taken to see the whole
-    path of ``z``, and the values are upper bounds up to the error of integration.
+    :doc:`/book/unknown-noise/sampled-data`. Unless it has ``readings="points"``, a continuous
+    system's filter is taken to see the whole path of ``z``, and the values are upper bounds up to
+    the error of integration.
 
     Parameters
     ----------
     filter : KalmanFilter or MinimaxFilter
-        In continuous time, with a finite ``cov0``.
+        For a path, with a finite ``cov0``.
     noise_set : Box, Hull, WassersteinBall, or any object with their method ``maximise``
         The true noise is one member, constant in time. ``Hull([W])`` holds only ``W``.
     missing : booleans, shape (N,) or (N, m), optional
-        In discrete time, the readings that the filter goes without, such as ``np.isnan(y)``.
+        The readings that the filter goes without, such as ``np.isnan(y)``; not for a path.
         Whether a reading is missing must not depend on the state or the noise.
 
     Examples
@@ -68,14 +71,15 @@ class WorstCase(Frozen):
         self._set(_filter=filter, _members=as_noise_set(noise_set, filter.system))
         self._set(_missing=None if missing is None else _as_missing(missing, filter.system))
 
-    def criterion(self, horizon: float, *, weight: CoefficientLike | None = None) -> Worst:
+    def criterion(self, horizon: ArrayLike, *, weight: CoefficientLike | None = None) -> Worst:
         """The largest integral, or sum, of ``tr(weight @ cov)`` up to ``horizon``.
 
         The arguments are those of :class:`MinimaxFilter`. The result has ``.value`` and ``.noise``.
         """
         f = self._filter
-        tuned = criterion_of(f.system, f._start, weight, horizon, self._missing)(f.noise)
-        member, bound = self._members.maximise(tuned.gradient)
+        criterion = criterion_of(f.system, f._start, weight, horizon, self._missing)
+        tuned = criterion(f.noise)
+        member, bound = admitted(self._members, criterion).maximise(tuned.gradient)
         return Worst(float(bound + tuned.offset), member)
 
     def variance(self, direction: ArrayLike, t: ArrayLike) -> Worst:
@@ -83,11 +87,18 @@ class WorstCase(Frozen):
 
         ``direction`` has shape (n,). In the result, ``.value`` has the shape of ``t``, and
         ``.noise`` holds a matrix for each time. The value is ``inf`` until the readings have
-        made up for a diffuse start.
+        made up for a diffuse start. For point readings, ``t`` is the sorted vector of all the
+        reading times or dates.
         """
-        f, asked = self._filter, self._filter._as_instants(t)
+        f, noises, points = self._filter, self._members, reads_points(self._filter.system)
+        asked = as_reading_times(t, "t")[0] if points else f._as_instants(t)
         along = as_list(direction, "direction", f.system.states)
-        if f.system.continuous:
+        if points:
+            which: Any = np.arange(len(asked))
+            summed = DiscreteCriterion(f.system, f._start, outer(along), asked, self._missing)
+            noises = admitted(noises, summed)
+            slopes, values = Errors(summed, f.noise).variances(along, which)
+        elif f.system.continuous:
             # Once the filter has settled and forgotten its start, later times bring nothing new.
             end = np.array([asked.max(initial=0) or 1.0])
             end = Criterion(f.system, f._start, outer(along), end)(f.noise).edges[-1:]
@@ -101,7 +112,7 @@ class WorstCase(Frozen):
             slopes, values = Errors(summed, f.noise).variances(along, times.astype(int))
         members = np.empty_like(slopes)
         for i in range(0, len(slopes), BATCH):
-            members[i : i + BATCH], bounds = self._members.maximise(slopes[i : i + BATCH])
+            members[i : i + BATCH], bounds = noises.maximise(slopes[i : i + BATCH])
             values[i : i + BATCH] += bounds
         which = which.reshape(asked.shape)
         return Worst(values[which] if asked.ndim else float(values[which]), members[which])
@@ -111,19 +122,29 @@ def criterion_of(
     system: System,
     start: Start,
     weight: CoefficientLike | None,
-    horizon: float,
+    horizon: ArrayLike,
     missing: NDArray[np.bool_] | None = None,
 ) -> Criterion | DiscreteCriterion:
     """The criterion for the system's kind of time."""
+    if reads_points(system):
+        times = as_reading_times(horizon, "horizon")[0]
+        return DiscreteCriterion(system, start, weight, times, missing)
     if not system.continuous:
         return DiscreteCriterion(system, start, weight, as_count(horizon, "horizon"), missing)
     end = np.array([as_number(horizon, "horizon", positive=True)])
     return Criterion(system, start, weight, end)
 
 
+def admitted(members: FittedSet, criterion: Criterion | DiscreteCriterion) -> FittedSet:
+    """The set, with the check that point readings need."""
+    if isinstance(criterion, DiscreteCriterion) and isinstance(criterion.spread, PointNoise):
+        return Uncorrelated(members, criterion.spread.size, *criterion.spread.sides())
+    return members
+
+
 def _as_missing(missing: ArrayLike, system: System) -> NDArray[np.bool_]:
-    if system.continuous:
-        raise EstlibError("missing needs a DiscreteSystem, got a ContinuousSystem")
+    if reads_path(system):
+        raise EstlibError('missing needs a DiscreteSystem or readings="points", got a path')
     flags, m = np.array(missing), system.outputs
     if flags.dtype != bool or not flags.ndim or flags.shape[1:] not in [(), (m,)]:
         raise EstlibError(
