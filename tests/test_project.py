@@ -8,6 +8,7 @@ import tomllib
 from graphlib import TopologicalSorter
 from pathlib import Path
 
+import numpy as np
 import yaml
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
@@ -54,8 +55,10 @@ def test_the_readme_example_runs():
     example = (ROOT / "README.md").read_text().split("```python\n")[1].split("```")[0]
     names = {}
     exec(example, names)
-    error = names["f"].run(names["path"].y, times=names["times"]).value - names["path"].x
-    assert error[-1, 0] ** 2 < 9 * names["f"].guaranteed_variance([1, 0], 5)
+    y, fixes = names["y"], names["f"].run(names["y"], times=names["times"]).value[:, 0]
+    for positions in (names["track"].value[:, 0], fixes):
+        assert np.nanmax(abs(positions - y)) < 6  # two standard deviations of a fix
+    assert 4 < names["worst"][-1] < 25
 
 
 def test_every_exported_name_is_in_the_api_reference():
