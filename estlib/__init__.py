@@ -13,6 +13,7 @@ from estlib.filters.minimax.noise_sets import Box, Hull, WassersteinBall
 from estlib.filters.minimax.worst_case import WorstCase
 from estlib.filters.multiestimate.filter import MultiestimateFilter
 from estlib.filters.multiestimate.regions import Ellipsoid, Polytope
+from estlib.filters.stream import Stream
 from estlib.filters.unknown_input import UnknownInputFilter
 from estlib.regression.batch import gauss_markov, least_squares
 from estlib.regression.blue import blue
@@ -45,6 +46,7 @@ __all__ = [
     "NotIdentifiableError",
     "Polytope",
     "RecursiveGaussMarkov",
+    "Stream",
     "Track",
     "UnknownInputFilter",
     "WassersteinBall",

@@ -130,7 +130,7 @@ class LeastSquares:
         unread = flow[:, ~read].any(axis=1)
         fixed, free = ~unread & (outside <= rounding), unread | (outside > 100 * rounding)
         if len(s) < min(count, len(V)) and condition > 1e9:  # the rank was cut where it has no gap
-            fixed[:] = False
+            fixed[:] = free[:] = False
         return Answer(value, cov, fixed, free, condition)
 
     def loglik(self):

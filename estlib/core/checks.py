@@ -129,7 +129,7 @@ def as_vector(value: ArrayLike, size: int, name: str) -> Array:
     array = as_array(value, name)
     if array.shape not in [(), (size,)]:
         raise EstlibError(f"{name} must have shape ({size},), got {array.shape}")
-    return np.broadcast_to(array, size)
+    return array if array.ndim else np.full(size, array)
 
 
 def as_list(value: ArrayLike, name: str, size: int | None = None, missing: bool = False) -> Array:
@@ -180,6 +180,8 @@ def as_symmetric(value: ArrayLike, size: int, name: str, *, stack: bool = False)
     if array.ndim < 2:
         require_fits(size * size, f"{name}, as a matrix of {size:,} rows,")
         return array * np.eye(size)
+    if (array == array.mT).all():
+        return array
     spread = outer(np.sqrt(abs(diagonal(array))))
     lopsided = abs(array - array.mT) > np.maximum(_rounding(array, value), 1e-10 * spread)
     if lopsided.any():
@@ -194,7 +196,10 @@ def as_covariance(value: ArrayLike, size: int, name: str, *, stack: bool = False
     """A symmetric positive semidefinite matrix. Faults no larger than rounding are mended."""
     cov = as_symmetric(value, size, name, stack=stack)
     if np.count_nonzero(cov) > np.count_nonzero(diagonal(cov) > 0):
-        cov = _semidefinite(cov, _rounding(cov, value), name)
+        try:
+            np.linalg.cholesky(cov)
+        except np.linalg.LinAlgError:
+            cov = _semidefinite(cov, _rounding(cov, value), name)
     cov.flags.writeable = False
     return cov
 

@@ -99,9 +99,7 @@ def minus_product(M: Array, left: Array, right: Array) -> Array:
 
 def blocks(rows: list[list[Array]]) -> Array:
     """``np.block``, where a single matrix stands for every member of a stack."""
-    lead = np.broadcast_shapes(*{M.shape[:-2] for row in rows for M in row})
-
-    def full(M: Array) -> Array:
-        return M if M.shape[:-2] == lead else np.broadcast_to(M, lead + M.shape[-2:])
-
-    return np.concatenate([np.concatenate([*map(full, row)], axis=-1) for row in rows], axis=-2)
+    if len(leads := {M.shape[:-2] for row in rows for M in row}) > 1:
+        lead = np.broadcast_shapes(*leads)
+        rows = [[np.broadcast_to(M, lead + M.shape[-2:]) for M in row] for row in rows]
+    return np.concatenate([np.concatenate(row, -1) if row[1:] else row[0] for row in rows], -2)

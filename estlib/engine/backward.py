@@ -16,15 +16,15 @@ from estlib.core.linalg import Array
 from estlib.engine import tape
 from estlib.engine.compiling import compiled, kernel
 from estlib.engine.diffuse import hide, loaded
-from estlib.engine.loadings import clear, copy, dot, gram, multiply, triangle
+from estlib.engine.loadings import copy, dot, gram, multiply, triangle
 from estlib.engine.work import Moments
 
 
 class Sources(NamedTuple):
-    """A state's n finite sources and then its diffuse ones, given all the readings."""
+    """A state's finite sources and then its diffuse ones, given all the readings."""
 
     mean: Array  # (series, sources)
-    root: Array  # (sources, sources)
+    root: Array  # (sources, any)
     unseen: Array  # (any, sources): the combinations of which nothing is ever known
 
 
@@ -41,35 +41,36 @@ def backward(
     series, _, n = value.shape
     end, overflow = len(record), False
     while end:
-        before, after = int(record[end - 4]), int(record[end - 3])
-        sources, rank = int(record[end - 2]), int(record[end - 1])
-        end -= tape.length(series, n, before, sources)
-        L, at = tape.read(record, end, n, n)
+        width, before, left = int(record[end - 5]), int(record[end - 4]), int(record[end - 3])
+        rank, after, count = int(record[end - 2]), int(record[end - 1]), width + before
+        end -= tape.length(series, n, width, before, left)
+        L, at = tape.read(record, end, n, width)
         state, at = tape.read(record, at, series + before, n)
-        finite, at = tape.read(record, at, n + before, sources)
-        offset, at = tape.read(record, at, series + before, n + before)
+        finite, at = tape.read(record, at, count, left)
+        offset, at = tape.read(record, at, series + before, count)
 
-        # The sources of x[k].
-        count, carried = n + before, n + after
-        link = _beside(finite, rank, n, offset, series, after)
-        mean = _apply(link, mean, offset)
-        product, wide = np.empty((count, carried)), np.empty((count, carried + sources - rank))
+        # The sources of x[k]. They are gathered once they have half as many again of their own.
+        link, carried = _beside(finite, rank, offset, series, after), root.shape[1]
+        mean, kept = _apply(link, mean, offset), carried + left - rank
+        product, wide = np.empty((count, carried)), np.empty((count, kept))
         multiply(product, link, root, exact)
         copy(wide, 0, 0, product, 0, 0, count, carried)
-        copy(wide, 0, carried, finite, 0, rank, count, sources - rank)
-        kept = triangle(wide, 0, count, count, 0, wide.shape[1], np.empty(count), exact)
-        root = np.zeros((count, count))
-        copy(root, 0, 0, wide, 0, 0, count, kept)
+        copy(wide, 0, carried, finite, 0, rank, count, left - rank)
+        root = wide
+        if 2 * kept > 3 * count:
+            kept = triangle(wide, 0, count, count, 0, kept, np.empty(count), exact)
+            root = np.empty((count, kept))
+            copy(root, 0, 0, wide, 0, 0, count, kept)
 
         # x[k] itself.
-        loadings, product = _beside(L, n, n, state, series, before), np.empty((n, count))
+        loadings, product = _beside(L, width, state, series, before), np.empty((n, kept))
         multiply(product, loadings, root, exact)
-        gram(cov[k], product, 0, 0, count)
+        gram(cov[k], product, 0, 0, kept)
         for s in range(series):
             for i in range(n):
                 value[s, k, i] = state[s, i] + dot(loadings, i, mean, s, 0, count)
         if before:
-            unseen = _unseen(unseen, link, offset[series + after :], n, least)
+            unseen = _unseen(unseen, link, offset[series + after :], width, rank, least)
             left = _apply(loadings, unseen, np.zeros((len(unseen), n)))
             unknown = loaded(left, size, 0, n, least, True)
             for i in range(n):
@@ -81,11 +82,12 @@ def backward(
 
 
 @kernel
-def _beside(finite: Array, rank: int, n: int, mean: Array, series: int, diffuse: int) -> Array:
-    """Loadings on n finite sources, of which ``rank`` are used, and then on the diffuse ones."""
+def _beside(finite: Array, n: int, mean: Array, series: int, diffuse: int) -> Array:
+    """The loadings on the first ``n`` finite sources, and then those on the diffuse ones."""
+    if n == finite.shape[1] and not diffuse:
+        return finite
     both = np.empty((len(finite), n + diffuse))
-    copy(both, 0, 0, finite, 0, 0, len(finite), rank)
-    clear(both, 0, len(finite), rank, n)
+    copy(both, 0, 0, finite, 0, 0, len(finite), n)
     for j in range(diffuse):
         for i in range(len(finite)):
             both[i, n + j] = mean[series + j, i]
@@ -103,14 +105,14 @@ def _apply(M: Array, rows: Array, offset: Array) -> Array:
 
 
 @kernel
-def _unseen(later: Array, link: Array, dropped: Array, n: int, least: float) -> Array:
+def _unseen(later: Array, link: Array, dropped: Array, n: int, rank: int, least: float) -> Array:
     """An orthonormal basis for what is unseen later, and for what this step dropped unseen."""
     count, found = len(link), 0
     basis = np.zeros((len(later) + len(dropped), count))
     for j in range(len(basis)):
         for i in range(n, count):
             if j < len(later):
-                basis[found, i] = dot(link, i, later, j, n, link.shape[1])
+                basis[found, i] = dot(link, i, later, j, rank, link.shape[1])
             else:
                 basis[found, i] = dropped[j - len(later), i]
         for other in range(found):

@@ -14,6 +14,7 @@ from estlib.core import linalg
 OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 
 kernel = register_jitable(**OPTIONS)  # a helper of a compiled loop
+inlined = njit(inline="always")  # one that is compiled as part of its caller, which is quicker
 summing = register_jitable(**OPTIONS | {"fastmath": {"contract", "reassoc"}})  # sums in any order
 
 

@@ -28,9 +28,12 @@ def overflow(state: Array, unknown: Array) -> EstlibError:
 def check_digits(tally: Any, state: Array, unknown: Array, first: int = 0) -> None:
     """Warn if rounding has taken many digits, or refuse if it has taken all.
 
-    The tally counts its steps from ``first``.
+    The tally counts its steps from ``first``. It forgets what has been said.
     """
-    if (error := tally["mean_error"]) > FEW_DIGITS:
+    error, gain_error, faint = tally["mean_error"], tally["gain_error"], tally["faint"]
+    if max(error, gain_error, faint) > FEW_DIGITS:
+        tally["mean_error"] = tally["gain_error"] = tally["faint"] = 0
+    if error > FEW_DIGITS:
         cause = _unstable_zero(state, unknown) or (
             "the prediction is far larger than the reading, as when a state grows across a long "
             'gap. Filter the stretches on either side apart, the later one with cov0="diffuse"'
@@ -39,13 +42,13 @@ def check_digits(tally: Any, state: Array, unknown: Array, first: int = 0) -> No
         if error > NO_DIGITS:
             raise EstlibError(f"rounding leaves no correct digit at step {step}: {cause}")
         warn(f"rounding may leave only {_digits(error)} at step {step}: {cause}")
-    elif (error := tally["gain_error"]) > FEW_DIGITS:
+    elif gain_error > FEW_DIGITS:
         warn(
-            f"rounding may leave only {_digits(error)} from step {first + tally['gain_step']}: "
+            f"rounding may leave only {_digits(gain_error)} from step {first + tally['gain_step']}: "
             "the state's variance is huge beside that of the reading. "
             'If cov0 stands for ignorance, use cov0="diffuse", which is exact'
         )
-    if tally["faint"]:
+    if faint:
         warn(
             "a diffuse part of the state decayed almost to nothing before the readings fixed it, "
             "so rounding may have passed for information, above all in the likelihood. "

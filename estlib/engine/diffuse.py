@@ -14,10 +14,9 @@ length, then the logarithm of how far its pending equations have been magnified.
 """
 
 import numpy as np
-from numpy import uint64
 
 from estlib.core.linalg import CANCELLED, EPS, Array
-from estlib.engine.compiling import kernel
+from estlib.engine.compiling import inlined, kernel
 from estlib.engine.loadings import clear, dot, subtract
 from estlib.engine.work import Work
 
@@ -26,7 +25,7 @@ USABLE = 1e-10  # one that is weaker than this fixes too few digits to be used a
 ROUNDING = 32 * EPS  # and one that is weaker than this is dropped
 
 
-@kernel
+@inlined
 def usable(age: int) -> float:
     """The weakest loading that counts. It allows for the rounding that gathers over the steps."""
     return USABLE + 4 * EPS * age * np.sqrt(age)
@@ -69,7 +68,7 @@ def _subtract(work: Work, c: int, j: int, share: float) -> None:
         origin[k, n] = longer
 
 
-@kernel
+@inlined
 def _add_to_loglik(work: Work, term: float) -> None:
     for s in range(len(work.loglik)):
         work.loglik[s] += term
@@ -125,7 +124,7 @@ def spend_reading(work: Work, p: int, exact: bool) -> bool:
     return True
 
 
-@kernel
+@inlined
 def _rotate(work: Work, top: int, i: int, c: int) -> None:
     """Mix the equations ``top`` and ``i``, so that the second no longer holds entry ``c``."""
     equations, size, at = work.equations, work.size, len(work.finite)
@@ -138,7 +137,7 @@ def _rotate(work: Work, top: int, i: int, c: int) -> None:
     size[at + top], size[at + i] = np.hypot(cos * a, sin * b), np.hypot(cos * b, sin * a)
 
 
-@kernel
+@inlined
 def _isolate(work: Work, top: int, j: int) -> float:
     """Leave source ``j`` in equation ``top`` and in no later one; return its relative strength."""
     c = len(work.loglik) + j
@@ -160,7 +159,7 @@ def _remove(work: Work, i: int) -> None:
     work.size[at + i] = work.size[at + tally.pending]
 
 
-@kernel
+@inlined
 def _spend(work: Work, j: int, strength: float) -> None:
     """Solve the first equation for source ``j``. That equation's noise is a new finite source."""
     tally, c = work.tally[0], len(work.loglik) + j
@@ -269,16 +268,14 @@ def renew(work: Work, units: Array) -> None:
     for s in range(series):
         _project_out(work, s, free, units)
     for c in range(series, series + free):
-        for s in range(n):
-            spare[s] = 0.0
+        clear(work.gain, m, m + 1, 0, tally.width)
         for i in range(n):
             weight = mean[c, m + i] / units[i] / units[i]
-            for s in range(uint64(n if weight != 0 else 0)):
-                spare[s] += weight * root[uint64(i), s]
+            subtract(work.gain, m, 0, tally.width, -weight, root[i], False)
         for i in range(n):
-            subtract(root, i, 0, n, mean[c, m + i], spare, True)
+            subtract(root, i, 0, tally.width, mean[c, m + i], spare, True)
         for i in range(m + 2 * n, tally.rows):
-            subtract(work.finite, i, 0, n, mean[c, i], spare, True)
+            subtract(work.finite, i, 0, tally.width, mean[c, i], spare, True)
     tally.age += 1
 
 
@@ -325,6 +322,7 @@ def solved(work: Work, last: bool) -> Work:
         work.size.copy(),
         work.origin.copy(),
         work.largest,
+        work.spread,
         work.loglik.copy(),
         work.tally.copy(),
     )
@@ -344,13 +342,13 @@ def leave_out(work: Work, loglik: Array) -> None:
         loglik[s] -= volume + dot(work.equations, s, work.equations, s, 0, tally.pending) / 2
 
 
-@kernel
+@inlined
 def visible(work: Work) -> float:
     """The least loading that leaves a variable unknown. Weak equations have raised the rounding."""
     return max(usable(work.tally[0].age), min(ROUNDING * work.tally[0].inflation, 1e-6))
 
 
-@kernel
+@inlined
 def loaded(loadings: Array, size: Array, top: int, count: int, least: float, own: bool) -> Array:
     """1 for each of the variables from ``top`` on that loads on a source: a row of ``loadings``.
 
@@ -367,7 +365,7 @@ def loaded(loadings: Array, size: Array, top: int, count: int, least: float, own
     return unknown
 
 
-@kernel
+@inlined
 def hide(value: Array, series: int, cov: Array, k: int, unknown: Array) -> None:
     """Make the ``unknown`` variables of step ``k`` NaN, with an infinite variance."""
     for i in range(len(unknown)):

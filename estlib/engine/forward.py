@@ -16,7 +16,7 @@ from numpy import uint64
 
 from estlib.core.linalg import CANCELLED, EPS, Array
 from estlib.engine import diffuse, rounding, tape
-from estlib.engine.compiling import borrowed, compiled, kernel, summing
+from estlib.engine.compiling import borrowed, compiled, inlined, kernel, summing
 from estlib.engine.loadings import clear, copy, dot, gram, multiply, triangle
 from estlib.engine.work import CONTRADICTION, DONE, OVERFLOW, TAPE_FULL, Moments, Output, Work
 
@@ -58,10 +58,10 @@ def forward(
     model = borrowed(model[0]), borrowed(model[1]), borrowed(model[2]), borrowed(model[3])
     root, finite, gain, tally = work.root, work.finite, work.gain, work.tally[0]
     m, n, steps, smoothing = y.shape[2], len(root), len(out.filtered.cov), len(record) > 0
-    constant = len(model[0]) == len(model[1]) == 1 and model[3].shape[2] == 0
-    std, spread = np.zeros(m), np.zeros(n)
-    product, terms = np.empty((m + n, n)), np.empty((len(y), m))
-    settled, rank, written = False, 0, 0  # a settled covariance repeats, so only the means move
+    constant = len(model[0]) == len(model[1]) == 1 and not (smoothing or model[3].shape[2])
+    std, spread = np.zeros(m), work.spread
+    product, terms = np.empty((m + n, root.shape[1])), np.empty((len(y), m))
+    settled, written = False, 0  # a settled covariance repeats, so only the means move
     for k in range(start, steps):
         state, noise, now = _at(model[0], k), _at(model[1], k), 0 if gains else k
         for p in range(m):
@@ -70,14 +70,14 @@ def forward(
             return TAPE_FULL, k, written
 
         # Write y[k], x[k] and x[k+1] in terms of the sources.
-        before = tally.diffuse
+        before, width, same = tally.diffuse, tally.width, constant and k > start
         _begin(work, noise.shape[1], smoothing, settled, gains)
         if smoothing:
             written = tape.write_state(record, written, work)
         if units is not None and tally.diffuse:
             diffuse.renew(work, units)
         if not settled:
-            _lay_out(finite, state, noise, root, product, spread, exact)
+            _lay_out(finite, state, noise, root, width, product, exact)
         _predict(work, state, _at(model[2], k), u, k, terms)
         if units is not None:
             diffuse.add_inputs(work, state, _at(model[3], k), units)
@@ -97,27 +97,34 @@ def forward(
                 tally.used += triangle(
                     finite, p, 1, tally.rows, first, tally.sources, gain[p], exact
                 )
-                std[p] = finite[p, first] if tally.used > first else 0.0
+                new = finite[p, first] if tally.used > first else 0.0
+                std[p], same = new, same and abs(new - std[p]) <= 4 * EPS * new
             if std[p] > 0:
                 _update(work, p, std[p])
-                rounding.watch(work, state, noise, terms, spread, y, now, p, std[p], k, gains)
+                rounding.watch(work, state, noise, terms, y, now, p, std[p], k, gains)
             elif not lax and rounding.contradicts(work, terms, y, now, p):
                 return CONTRADICTION, k, written
         known = work if units is None else diffuse.solved(work, smoothing and k == steps - 1)
 
-        # Gather x[k+1] on n sources.
+        # Gather x[k+1] on n sources, unless it has only a few more.
+        first, stop = tally.used, tally.sources
         if not settled:
-            rank = triangle(finite, m + n, n, tally.rows, tally.used, tally.sources, gain[m], exact)
+            tally.width = stop - first
+            if tally.width > root.shape[1] or root.shape[1] == n:
+                tally.width = triangle(finite, m + n, n, tally.rows, first, stop, gain[m], exact)
+            copy(root, 0, 0, finite, m + n, first, n, tally.width)
+            clear(root, 0, n, tally.width, root.shape[1])
         if smoothing:
-            written = tape.write_link(record, written, work, before, rank)
+            written = tape.write_link(record, written, work, width, before)
         else:
             _report(known, units, m, out.filtered, k, settled, gains)
         _report(known, units, m + n, out.predicted, k + 1, settled, gains)
         if not settled:
-            same, total = _take_root(root, finite, m + n, tally.used, rank, spread)
-            if not np.isfinite(total):
-                return OVERFLOW, k, written
-            settled = constant and before == 0 and same
+            for i in range(n):
+                spread[i] = np.sqrt(dot(root, i, root, i, 0, tally.width))
+                if not spread[i] < np.inf:
+                    return OVERFLOW, k, written
+            settled = same and before == 0 and _repeats(out.predicted.cov, k, spread)
         for s in range(len(y)):
             out.loglik[s] = known.loglik[s]
         if units is not None and k == steps - 1:
@@ -125,15 +132,25 @@ def forward(
     return DONE, steps, written
 
 
-@kernel
+@inlined
 def _borrow(w: Work) -> Work:
     b = borrowed
     return Work(
-        b(w[0]), b(w[1]), b(w[2]), b(w[3]), b(w[4]), b(w[5]), b(w[6]), b(w[7]), b(w[8]), b(w[9])
+        b(w[0]),
+        b(w[1]),
+        b(w[2]),
+        b(w[3]),
+        b(w[4]),
+        b(w[5]),
+        b(w[6]),
+        b(w[7]),
+        b(w[8]),
+        b(w[9]),
+        b(w[10]),
     )
 
 
-@kernel
+@inlined
 def _borrow_output(o: Output) -> Output:
     b = borrowed
     return Output(
@@ -144,18 +161,18 @@ def _borrow_output(o: Output) -> Output:
     )
 
 
-@kernel
+@inlined
 def _at(stack: Array, k: int) -> Array:
     return stack[min(k, len(stack) - 1)]
 
 
-@kernel
+@inlined
 def _begin(work: Work, noises: int, smoothing: bool, settled: bool, gains: bool) -> None:
     """Make the last step's ``x[k+1]`` this one's ``x[k]``. The smoother's rows are its sources."""
     finite, mean, tally = work.finite, work.mean, work.tally[0]
     series, m, n = len(work.loglik), len(work.largest), len(work.root)
     columns, links = series + tally.diffuse, m + 2 * n
-    tally.rows = links + (n + tally.diffuse if smoothing else 0)
+    tally.rows = links + (tally.width + tally.diffuse if smoothing else 0)
     copy(mean, 0, m, mean, 0, m + n, columns, n)
     clear(mean, 0, columns, 0, m)
     clear(mean, 0, columns, m + n, tally.rows)
@@ -163,35 +180,27 @@ def _begin(work: Work, noises: int, smoothing: bool, settled: bool, gains: bool)
         clear(mean, 0, series, m, m + n)
         clear(work.equations, 0, series, 0, tally.pending)
     if not settled:
-        tally.used, tally.sources = 0, n + noises
+        tally.used, tally.sources = 0, tally.width + noises
         clear(finite, links, tally.rows, 0, tally.sources)
-        for i in range(n if smoothing else 0):
+        for i in range(tally.width if smoothing else 0):
             finite[links + i, i] = 1.0
         for j in range(tally.diffuse if smoothing else 0):
-            mean[series + j, links + n + j] = 1.0
+            mean[series + j, links + tally.width + j] = 1.0
 
 
-@kernel
+@inlined
 def _lay_out(
-    finite: Array,
-    state: Array,
-    noise: Array,
-    root: Array,
-    product: Array,
-    spread: Array,
-    exact: bool,
+    finite: Array, state: Array, noise: Array, root: Array, width: int, product: Array, exact: bool
 ) -> None:
-    """Write the finite loadings, and in ``spread`` the standard deviations of ``x[k]``."""
+    """Write the finite loadings: on the state's ``width`` sources, then on those of the noise."""
     n, m, r = len(root), len(state) - len(root), noise.shape[1]
     multiply(product, state, root, exact)
-    copy(finite, 0, 0, product, 0, 0, m, n)
-    copy(finite, 0, n, noise, 0, 0, m, r)
-    copy(finite, m, 0, root, 0, 0, n, n)
-    clear(finite, m, m + n, n, n + r)
-    copy(finite, m + n, 0, product, m, 0, n, n)
-    copy(finite, m + n, n, noise, m, 0, n, r)
-    for i in range(n):
-        spread[i] = np.sqrt(dot(root, i, root, i, 0, n))
+    copy(finite, 0, 0, product, 0, 0, m, width)
+    copy(finite, 0, width, noise, 0, 0, m, r)
+    copy(finite, m, 0, root, 0, 0, n, width)
+    clear(finite, m, m + n, width, width + r)
+    copy(finite, m + n, 0, product, m, 0, n, width)
+    copy(finite, m + n, width, noise, m, 0, n, r)
 
 
 @summing
@@ -204,7 +213,7 @@ def _terms(state: Array, i: int, mean: Array, c: int, m: int) -> tuple[float, fl
     return total, size
 
 
-@kernel
+@inlined
 def _predict(work: Work, state: Array, known: Array, u: Array, k: int, terms: Array) -> None:
     """Write the means and diffuse loadings of ``y[k]`` and ``x[k+1]``."""
     mean, tally = work.mean, work.tally[0]
@@ -222,7 +231,7 @@ def _predict(work: Work, state: Array, known: Array, u: Array, k: int, terms: Ar
             mean[c, i if i < m else n + i] = total
 
 
-@kernel
+@inlined
 def _update(work: Work, p: int, std: float) -> None:
     """Move the means by the innovation of reading ``p``, whose ``std`` is inf if it was spent."""
     mean, gain, tally, series = work.mean, work.gain, work.tally[0], len(work.loglik)
@@ -264,17 +273,11 @@ def _report(
         diffuse.hide(value, 0 if gains else series, cov, k, unknown)
 
 
-@kernel
-def _take_root(
-    root: Array, finite: Array, top: int, first: int, rank: int, spread: Array
-) -> tuple[bool, float]:
-    """Keep the loadings of ``x[k+1]``. Are they those of ``x[k]``, and what is their square?"""
-    same, total = True, 0.0
-    for i in range(len(root)):
-        for j in range(len(root) if same else 0):
-            new = finite[top + i, first + j] if j < rank else 0.0
-            same = same and abs(new - root[i, j]) <= 4 * EPS * spread[i]
-        total += dot(finite, top + i, finite, top + i, first, first + rank)
-    copy(root, 0, 0, finite, top, first, len(root), rank)
-    clear(root, 0, len(root), rank, len(root))
-    return same, total
+@inlined
+def _repeats(cov: Array, k: int, spread: Array) -> bool:
+    """Whether ``cov[k+1]``, which has these standard deviations, is ``cov[k]`` up to rounding."""
+    for i in range(len(spread)):
+        for j in range(i + 1):
+            if not abs(cov[k + 1, i, j] - cov[k, i, j]) <= 8 * EPS * spread[i] * spread[j]:
+                return False
+    return True

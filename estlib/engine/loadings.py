@@ -11,10 +11,9 @@ import numpy as np
 from numpy import uint64
 
 from estlib.core.linalg import CANCELLED, Array
-from estlib.engine.compiling import kernel, summing
+from estlib.engine.compiling import inlined, kernel, summing
 
 TINY = 1e-300  # a smaller variance is zero
-LARGE = 12  # rows, from which a covariance is left to BLAS
 
 
 @summing
@@ -61,7 +60,19 @@ def clear(W: Array, top: int, bottom: int, start: int, stop: int) -> None:
 @kernel
 def multiply(out: Array, left: Array, right: Array, exact: bool) -> None:
     """``out = left @ right``; if ``exact``, with zeros where the terms cancel."""
-    np.dot(left, right, out)
+    nonzero = 0
+    for i in range(len(left)):
+        for j in range(len(right)):
+            nonzero += left[i, j] != 0
+    if nonzero > 16 + left.size // 8:
+        np.dot(left, right, out)
+    else:
+        clear(out, 0, len(out), 0, out.shape[1])
+        for i in range(len(left)):
+            for j in range(len(right)):
+                entry = left[i, j]
+                for s in range(out.shape[1] if entry != 0 else 0):
+                    out[i, s] += entry * right[j, s]
     for i in range(len(left) if exact else 0):
         for j in range(right.shape[1]):
             terms = 0.0
@@ -71,7 +82,24 @@ def multiply(out: Array, left: Array, right: Array, exact: bool) -> None:
                 out[i, j] = 0.0
 
 
-@kernel
+@summing
+def _inner_products(
+    out: Array, at: int, W: Array, p: int, top: int, bottom: int, first: int, stop: int
+) -> None:
+    """``out[at:] = W[top:bottom, first:stop] @ W[p, first:stop]``, four rows to each pass."""
+    pivot, last, shift = uint64(p), bottom - 1, uint64(top - at)
+    for i in range(top, bottom, 4):
+        a, b = uint64(i), uint64(min(i + 1, last))
+        c, d = uint64(min(i + 2, last)), uint64(min(i + 3, last))
+        one = two = three = four = 0.0
+        for s in range(uint64(first), uint64(stop)):
+            x = W[pivot, s]
+            one, two = one + x * W[a, s], two + x * W[b, s]
+            three, four = three + x * W[c, s], four + x * W[d, s]
+        out[a - shift], out[b - shift], out[c - shift], out[d - shift] = one, two, three, four
+
+
+@inlined
 def _reflect(W: Array, p: int, rows: int, first: int, stop: int, gain: Array, exact: bool) -> float:
     """Turn the sources from ``first`` to ``stop`` so that row ``p`` loads on the first alone.
 
@@ -93,14 +121,17 @@ def _reflect(W: Array, p: int, rows: int, first: int, stop: int, gain: Array, ex
 
     std, head, column = np.sqrt(variance), W[p, first], uint64(first)
     sign, inverse, weight = 1.0 if head > 0 else -1.0, 1 / std, 1 / (std + abs(head))
-    pivot = W[p]
-    for i in range(p + 1, rows):
-        gain[uint64(i)] = dot(W, i, W, p, first, stop) * inverse
-    for i in range(p + 1, rows):
-        share = (gain[uint64(i)] + sign * W[uint64(i), column]) * weight
-        subtract(W, i, first, stop, share, pivot, exact)
-    for i in range(uint64(p + 1), uint64(rows)):
-        W[i, column], gain[i] = gain[i], gain[i] * inverse
+    pivot, below, end = uint64(p), uint64(p + 1), uint64(stop)
+    _inner_products(gain, p + 1, W, p, p + 1, rows, first, stop)
+    for i in range(below, uint64(rows)):
+        along = gain[i] * inverse
+        gain[i], share = along * inverse, (along + sign * W[i, column]) * weight
+        if exact:
+            subtract(W, np.int64(i), first, stop, share, W[p], exact)
+        elif share != 0:
+            for s in range(column, end):
+                W[i, s] -= share * W[pivot, s]
+        W[i, column] = along
     clear(W, p, p + 1, first, stop)
     W[p, first] = std
     return std
@@ -120,19 +151,11 @@ def triangle(
 @kernel
 def gram(cov: Array, W: Array, top: int, first: int, stop: int) -> None:
     """The covariance of the rows from ``top`` on, over the sources from ``first`` to ``stop``."""
-    n, end = len(cov), first
-    for i in range(top, top + n):
-        last = stop
-        while last > end and W[i, last - 1] == 0:
-            last -= 1
-        end = last
-    stop = end
-    if n >= LARGE:
-        block = np.empty((n, stop - first))
-        copy(block, 0, 0, W, top, first, n, stop - first)
-        np.dot(block, block.T, cov)
+    n = len(cov)
     for i in range(n):
-        for j in range(i + 1):
-            if n < LARGE:
-                cov[i, j] = dot(W, top + i, W, top + j, first, stop)
-            cov[uint64(j), uint64(i)] = cov[uint64(i), uint64(j)]
+        end = stop
+        while end > first and W[top + i, end - 1] == 0:
+            end -= 1
+        _inner_products(cov[i], i, W, top + i, top + i, top + n, first, end)
+        for j in range(uint64(i + 1), uint64(n)):
+            cov[j, uint64(i)] = cov[uint64(i), j]

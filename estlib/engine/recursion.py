@@ -49,13 +49,10 @@ class Recursion(NamedTuple):
     @classmethod
     def of(cls, c: Coefficients, noise: Array, *, unknown_inputs: bool = False) -> "Recursion":
         """The recursion of a system. The input ``v`` is zero, or with the flag wholly unknown."""
-        unknown, loadings = blocks([[c.F], [c.E]]), blocks([[c.H], [c.G]]) @ root(noise)
-        # Sources go in the order of the first row that they reach, so the loop can skip zeros.
-        reaches = loadings.any(axis=0)
-        order = reaches.argmax(axis=0).argsort(kind="stable")
+        unknown = blocks([[c.F], [c.E]])
         return cls(
             state=blocks([[c.C], [c.A]]),
-            noise=loadings.take(order[reaches.any(axis=0)[order]], axis=2),
+            noise=blocks([[c.H], [c.G]]) @ root(noise),
             known=blocks([[c.D], [c.B]]),
             unknown=unknown if unknown_inputs else unknown[:1, :, :0],
         )
@@ -74,7 +71,7 @@ class Recursion(NamedTuple):
         u, work = np.zeros((1, steps, self.known.shape[2])), self.work(start, len(y))
         out = Output.empty(len(y), steps, rows - n, n, innovation_covs=False)
         if steps:
-            self.loop(work).run(work, y, u, out, lax=True, gains=True)
+            self.loop(start.diffuse.any()).run(work, y, u, out, lax=True, gains=True)
         out.predicted.cov[0] = start.moments()[1]
         gain, ahead = (np.moveaxis(part.value, 0, -1) for part in (out.filtered, out.predicted))
         return Design(out.filtered.cov, out.predicted.cov, gain, ahead[1:])
@@ -91,11 +88,10 @@ class Recursion(NamedTuple):
         entries = 2 * N * n * (series + n * covs * (1 + smooth))
         require_fits(entries, f"a track of {N:,} steps")
         room = 8 * (entries + covs * N * m * m) <= MAX_BYTES
-        first = self.work(start, len(groups[0]), smooth)
-        loop, before = self.loop(first), start.moments()
+        loop, before = self.loop(start.diffuse.any()), start.moments()
 
-        def part(work: Work, y: Array, u: Array, names: list[int] | None) -> Pass:
-            out = Output.empty(len(y), N, m, n, room)
+        def part(y: Array, u: Array, names: list[int] | None) -> Pass:
+            work, out = self.work(start, len(y), smooth), Output.empty(len(y), N, m, n, room)
             loop.run(work, y, u, out, smooth=smooth, lax=lax, names=names)
             diagnosis.check_rank(work.tally[0])
             out.predicted.value[:, 0], out.predicted.cov[0] = before
@@ -103,12 +99,11 @@ class Recursion(NamedTuple):
             return Pass(*out.filtered, *out.predicted, innovation, out.expected.cov, out.loglik)
 
         if len(groups) == 1:
-            return part(first, y, u, groups[0] if series > 1 else None)
+            return part(y, u, groups[0] if series > 1 else None)
         shapes = [(N, n), (N, n, n), (N + 1, n), (N + 1, n, n), (N, m), (N * room, m, m), ()]
         result = Pass(*(np.empty((series, *shape)) for shape in shapes))
         for group in groups:
-            work = self.work(start, len(group), smooth)
-            pieces = part(work, y[group], u if len(u) == 1 else u[group], group)
+            pieces = part(y[group], u if len(u) == 1 else u[group], group)
             for whole, piece in zip(result, pieces, strict=True):
                 whole[group] = piece
         return result
@@ -116,19 +111,20 @@ class Recursion(NamedTuple):
     def work(self, start: Start, series: int, smooth: bool = False) -> Work:
         """The arrays in which this many series take their steps."""
         _, rows, n = self.state.shape
-        noises = max(self.noise.shape[2], rows)  # a stream's later steps may have more
+        noises = int(np.count_nonzero(self.noise.any(axis=(0, 1))))
         return Work.of(start, series, rows - n, noises, self.unknown.shape[2], smooth)
 
-    def loop(self, work: Work) -> "Loop":
-        """This model as the compiled loops take it. It needs units while anything is diffuse."""
+    def loop(self, diffuse: bool) -> "Loop":
+        """This model as the compiled loops take it. A ``diffuse`` start needs units."""
         state, noise, known, unknown = self
-        units = None
-        if unknown.size or work.tally[0]["diffuse"]:
+        # Sources go in the order of the first row that they reach, so the loop can skip zeros.
+        reaches, units = noise.any(axis=0), None
+        order = reaches.argmax(axis=0).argsort(kind="stable")
+        noise = noise.take(order[reaches.any(axis=0)[order]], axis=2)
+        if unknown.size or diffuse:
             units, input_units = natural_units(state, noise, unknown)
             unknown = unknown * input_units
-        state, noise, known, unknown = (
-            np.require(M, float, "CW") for M in (state, noise, known, unknown)
-        )
+        state, noise, known, unknown = map(np.ascontiguousarray, (state, noise, known, unknown))
         return Loop((state, noise, known, unknown), units, self.exact)
 
 
@@ -138,6 +134,11 @@ class Loop(NamedTuple):
     model: tuple[Array, Array, Array, Array]
     units: Array | None  # of the states, if anything is diffuse
     exact: bool
+
+    def at(self, k: int) -> "Loop":
+        """Step ``k`` alone."""
+        state, noise, known, unknown = (M[k : k + 1] if len(M) > 1 else M for M in self.model)
+        return Loop((state, noise, known, unknown), self.units, self.exact)
 
     def run(
         self,
@@ -181,9 +182,10 @@ class Loop(NamedTuple):
 
         n, tally, overflow = len(work.root), work.tally[0], False
         # No reading follows the last state, so its sources are as they were.
-        each = np.eye(n + tally["diffuse"])
-        mean, finite = np.zeros((len(work.loglik), len(each))), np.arange(len(each)) < n
-        later, least = backward.Sources(mean, each * finite, each[n:]), diffuse.visible(work)
+        width = int(tally["width"])
+        each = np.eye(width + tally["diffuse"])
+        mean, finite = np.zeros((len(work.loglik), len(each))), np.arange(len(each)) < width
+        later, least = backward.Sources(mean, each * finite, each[width:]), diffuse.visible(work)
         units = np.ones(n) if self.units is None else self.units
         while pieces:
             later, lost = backward.backward(*pieces.pop(), later, out, units, least, self.exact)

@@ -8,17 +8,16 @@ are estimates of that, not bounds.
 import numpy as np
 
 from estlib.core.linalg import AGREEMENT, EPS, Array
-from estlib.engine.compiling import kernel
+from estlib.engine.compiling import inlined, kernel
 from estlib.engine.work import Work
 
 
-@kernel
+@inlined
 def watch(
     work: Work,
     state: Array,
     noise: Array,
     terms: Array,
-    spread: Array,
     y: Array,
     now: int,
     p: int,
@@ -28,14 +27,14 @@ def watch(
 ) -> None:
     """Note the rounding in the prediction of reading ``p``, and in its loadings.
 
-    The prediction's terms add up to ``terms``. ``spread`` holds the states' standard deviations and
-    ``std`` the innovation's. Rounding in the loadings of a spent reading stays in the state.
+    The prediction's terms add up to ``terms``. ``std`` is the innovation's standard deviation.
+    Rounding in the loadings of a spent reading stays in the state.
     """
     tally, mean, loadings = work.tally[0], 0.0, 0.0
     for s in range(0 if gains else len(y)):
         work.largest[p], mean = max(work.largest[p], abs(y[s, now, p])), max(mean, terms[s, p])
-    for i in range(len(spread)):
-        loadings += abs(state[p, i]) * spread[i]
+    for i in range(len(work.spread)):
+        loadings += abs(state[p, i]) * work.spread[i]
     if EPS * loadings > 2 * tally.gain_error * std:
         tally.gain_error, tally.gain_step = EPS * loadings / std, k
     worst = max(mean, loadings) if std == np.inf else mean

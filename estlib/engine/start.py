@@ -21,13 +21,17 @@ class Start(NamedTuple):
     def of(cls, mean0: ArrayLike, cov0: ArrayLike, size: int) -> "Start":
         """The start that a user describes. "diffuse" says that every variance is infinite."""
         if isinstance(cov0, str) and cov0 != "diffuse":
-            raise EstlibError(f'cov0 must be a covariance or "diffuse", got {cov0!r}')
+            raise EstlibError(
+                'cov0="stationary" needs a noise that is known. Give the covariance of the start'
+                if cov0 == "stationary"
+                else f'cov0 must be a covariance, "diffuse" or "stationary", got {cov0!r}'
+            )
         cov = as_array(np.inf if isinstance(cov0, str) else cov0, "cov0", finite=False)
         require_square(cov.shape, size, "cov0")
-        cov = cov if cov.ndim == 2 else np.diag(np.broadcast_to(cov, size))
-        finite = np.isfinite(cov.diagonal())
-        cov = as_covariance(np.where(outer(finite), cov, 0).astype(precision(cov0)), size, "cov0")
-        return cls(as_vector(mean0, size, "mean0"), root(cov), np.diag(1.0 - finite))
+        finite = np.isfinite(cov.diagonal() if cov.ndim == 2 else cov)
+        cov = np.where(outer(finite) if cov.ndim == 2 else finite, cov, 0)
+        cov = as_covariance(cov.astype(precision(cov0)), size, "cov0")
+        return cls(as_vector(mean0, size, "mean0"), root(cov), np.eye(size) * ~finite)
 
     def moments(self) -> tuple[Array, Array]:
         """The mean and the covariance. A diffuse component is NaN, with an infinite variance."""

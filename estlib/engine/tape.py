@@ -10,19 +10,21 @@ from estlib.engine.compiling import kernel
 from estlib.engine.loadings import copy
 from estlib.engine.work import Work
 
-SIZES = 4
+SIZES = 5
 
 
 @kernel
-def length(series: int, n: int, diffuse: int, sources: int) -> int:
-    """The entries in a record that has these numbers of diffuse and of unused finite sources."""
-    return n * (n + series + diffuse) + (n + diffuse) * (sources + series + diffuse) + SIZES
+def length(series: int, n: int, width: int, diffuse: int, left: int) -> int:
+    """The entries in a record, if ``x[k]`` has so many sources and the readings leave so many."""
+    own = width + diffuse
+    return n * (own + series) + own * (left + series + diffuse) + SIZES
 
 
 @kernel
 def longest(work: Work) -> int:
     """The most that the coming step can write."""
-    return length(len(work.loglik), len(work.root), work.tally[0].diffuse, work.finite.shape[1])
+    n, width = work.root.shape
+    return length(len(work.loglik), n, width, work.tally[0].diffuse, work.finite.shape[1])
 
 
 @kernel
@@ -42,15 +44,17 @@ def read(tape: Array, at: int, rows: int, width: int) -> tuple[Array, int]:
 def write_state(tape: Array, at: int, work: Work) -> int:
     """Write the root of ``x[k]``, then its means and diffuse loadings. Returns the next place."""
     m, n, columns = len(work.largest), len(work.root), len(work.loglik) + work.tally[0].diffuse
-    return _write(tape, _write(tape, at, work.root, 0, n, 0, n), work.mean, 0, columns, m, n)
+    at = _write(tape, at, work.root, 0, n, 0, work.tally[0].width)
+    return _write(tape, at, work.mean, 0, columns, m, n)
 
 
 @kernel
-def write_link(tape: Array, at: int, work: Work, diffuse: int, rank: int) -> int:
-    """Write the same for the sources. ``x[k]`` had ``diffuse`` ones; ``x[k+1]`` has this rank."""
-    n, tally = len(work.root), work.tally[0]
-    top, sources = len(work.largest) + 2 * n, tally.sources - tally.used
-    at = _write(tape, at, work.finite, top, n + diffuse, tally.used, sources)
-    at = _write(tape, at, work.mean, 0, len(work.loglik) + diffuse, top, n + diffuse)
-    tape[at], tape[at + 1], tape[at + 2], tape[at + 3] = diffuse, tally.diffuse, sources, rank
+def write_link(tape: Array, at: int, work: Work, width: int, diffuse: int) -> int:
+    """Write the same for the sources of ``x[k]``, which had so many finite and diffuse ones."""
+    tally, top = work.tally[0], len(work.largest) + 2 * len(work.root)
+    left = tally.sources - tally.used
+    at = _write(tape, at, work.finite, top, width + diffuse, tally.used, left)
+    at = _write(tape, at, work.mean, 0, len(work.loglik) + diffuse, top, width + diffuse)
+    for i, size in enumerate((width, diffuse, left, tally.width, tally.diffuse)):
+        tape[at + i] = size
     return at + SIZES

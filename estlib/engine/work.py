@@ -11,6 +11,7 @@ from estlib.engine.start import Start
 DONE, TAPE_FULL, CONTRADICTION, OVERFLOW = range(4)  # why the loop ended
 
 _COUNTS = [
+    "width",  # finite sources of the state
     "rows",  # variables in this step
     "used",  # finite sources that its readings have fixed
     "sources",  # finite sources in all
@@ -42,7 +43,7 @@ class Work(NamedTuple):
     Between steps, the state is in ``root`` and in the entries of ``mean`` for ``x[k+1]``.
     """
 
-    root: Array  # (n, n), with cov x = root root' if the diffuse sources were known
+    root: Array  # (n, n or a few more), with cov x = root root' if the diffuse sources were known
     finite: Array  # (variables, sources)
     gain: Array  # (m + 1, variables): how each innovation moves each variable; a spare row
     mean: Array  # (series + diffuse, variables)
@@ -50,6 +51,7 @@ class Work(NamedTuple):
     size: Array  # (variables + pending): how large a loading on a diffuse source is expected to be
     origin: Array  # (diffuse, n + 2): each diffuse source in terms of x[0]; see `diffuse`
     largest: Array  # (m,) the largest reading so far
+    spread: Array  # (n,) the lengths of the rows of root
     loglik: Array  # (series,)
     tally: Any  # one TALLY
 
@@ -61,22 +63,27 @@ class Work(NamedTuple):
         n, loadings = len(start.mean), start.diffuse.T[start.diffuse.any(axis=0)]
         d = len(loadings)
         most = n + 2 * inputs if inputs else d  # diffuse sources at one time
-        rows, pending = m + 2 * n + (n + d) * smooth, most + m
+        # A step that adds few sources leaves them as they are, until there are too many.
+        width = n + min(n // 3, 4 * noises) * (n >= 8 and 3 * (noises - m) <= n // 2)
+        rows, pending = m + 2 * n + (width + d) * smooth, most + m
+        root = np.zeros((n, width))
+        root[:, :n] = start.root
         mean, origin = np.zeros((series + most, rows)), np.zeros((most, n + 2))
         mean[:series, m + n : m + 2 * n] = start.mean
         mean[series : series + d, m + n : m + 2 * n] = loadings
         origin[:d, :d] = np.eye(d)
         tally = np.zeros(1, TALLY)
-        tally[0]["diffuse"] = d
+        tally[0]["diffuse"], tally[0]["width"] = d, n
         return cls(
-            root=np.array(start.root, order="C"),
-            finite=np.zeros((rows, n + noises + most + inputs)),
+            root=root,
+            finite=np.zeros((rows, width + max(noises, m + n) + most + inputs)),
             gain=np.zeros((m + 1, rows)),
             mean=mean,
             equations=np.zeros((series + most, pending)),
             size=np.ones(rows + pending),
             origin=origin,
             largest=np.zeros(m),
+            spread=np.sqrt((root * root).sum(axis=1)),
             loglik=np.zeros(series),
             tally=tally,
         )

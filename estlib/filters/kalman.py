@@ -18,12 +18,15 @@ class KalmanFilter(LinearFilter):
     noise : matrix or Noise
         The intensity or covariance of ``w``. It may be singular, except for the measurement noise
         of a path ``z``. Point readings may each have their own variance: see :class:`Noise`.
-    cov0 : shape (n, n), 0, or "diffuse"
+    cov0 : shape (n, n), 0, "diffuse" or "stationary"
         The covariance of the initial state, before the first reading. "diffuse" says that
         nothing is known of it, and an infinite variance, as in ``[1, np.inf]``, says so of one
         component. Both are exact: no large number stands in for infinity. Each reading spent on a
         diffuse start adds ``-log(2π F∞) / 2`` to the log-likelihood, where ``F∞`` is its variance
         if each diffuse component has variance 1; statsmodels does the same.
+
+        "stationary" is the covariance that the noise gives a state that has run for ever, with no
+        input. ``A``, ``G`` and the process noise must be constant, and every mode must decay.
     mean0 : shape (n,)
         The mean of the initial state.
 

@@ -24,8 +24,11 @@ from estlib.core.pieces import gather, piece_length, slices
 from estlib.core.results import Track
 from estlib.core.simulation import as_input, pieces_of
 from estlib.core.systems import ContinuousSystem, System, as_system, reads_path, reads_points
-from estlib.engine.recursion import Design, Pass, Recursion, Start
+from estlib.engine.recursion import Design, Recursion
 from estlib.engine.riccati import Gain, kalman_gain, riccati_of, solve
+from estlib.engine.start import Start
+from estlib.engine.stationary import stationary_cov
+from estlib.filters.stream import Lane, Stream
 
 MAX_SOLVES = 12  # the covariance of a path at many times is solved for in so many pieces at most
 
@@ -36,6 +39,7 @@ class LinearFilter(Frozen):
     system: System
     noise: Coefficient
     _start: Start
+    _stationary: bool = False
     _unknown_inputs: ClassVar[bool] = False
     _has_likelihood: ClassVar[bool] = False
 
@@ -43,8 +47,14 @@ class LinearFilter(Frozen):
         self, system: System, noise: NoiseLike, *, cov0: ArrayLike, mean0: ArrayLike = 0
     ) -> None:
         system = as_system(system)
-        start = Start.of(mean0, cov0, system.states)
-        self._set(system=system, noise=system.noise_matrix(noise), _start=start)
+        checked, stationary = (
+            system.noise_matrix(noise),
+            isinstance(cov0, str) and cov0 == "stationary",
+        )
+        start = Start.of(
+            mean0, stationary_cov(system, checked) if stationary else cov0, system.states
+        )
+        self._set(system=system, noise=checked, _start=start, _stationary=stationary)
         if reads_points(system) and not system.time_varying and not callable(self.noise):
             self._recursion(np.zeros(1))  # refuses correlated noise now
         if reads_path(system):
@@ -106,6 +116,10 @@ class LinearFilter(Frozen):
         """
         return self._track(y, times, u, smooth=False)
 
+    def stream(self) -> Stream:
+        """Start a :class:`Stream`, which takes the readings one at a time."""
+        return Stream(self)
+
     def _as_instants(self, t: ArrayLike) -> Array:
         times = as_array(t, "t")
         if (times < 0).any():
@@ -125,6 +139,7 @@ class LinearFilter(Frozen):
 
     def _recursion(self, times: Array, missing: Any = False) -> Recursion:
         """The steps at ``times``. Point readings that are ``missing`` need no variance."""
+        self._check_times(times)
         pieces = (
             (at, Recursion.of(c, noise, unknown_inputs=self._unknown_inputs))
             for at, (c, noise) in pieces_of(self.system, self.noise, times, missing)
@@ -136,14 +151,26 @@ class LinearFilter(Frozen):
         require_fits(2 * steps * self.system.states**2, f"the covariances of {steps:,} steps")
         return self._recursion(np.arange(max(steps, 1.0))).covariances(self._start, steps)
 
-    def _pass(self, times: Array, start: Start, y: Array, u: Array, smooth: bool) -> Pass:
-        missing = reads_points(self.system) and np.isnan(y).all(axis=0)
-        return self._recursion(times, missing).run(start, y, u, smooth)
+    def _check_times(self, times: Array) -> None:
+        """Refuse times at which this filter does not exist."""
+
+    def _first_state(self) -> Start:
+        """The recursion's start. A path has the state ``(x, z)``, and only changes of z count."""
+        if not reads_path(self.system):
+            return self._start
+        m = self.system.outputs
+        start = Start(*(np.pad(part, (0, m)) for part in self._start))
+        start.diffuse[-m:, -m:] = np.eye(m)
+        return start
+
+    def _lanes(self, times: Array, missing: Any = False) -> list[Lane]:
+        """The recursions that readings go through. The last gives the estimate."""
+        return [(self._recursion(times, missing), self._first_state(), False)]
 
     def _track(
         self, y: ArrayLike, times: ArrayLike | None, u: ArrayLike | None, *, smooth: bool
     ) -> Track:
-        system, start = self.system, self._start
+        system = self.system
         n, m = system.states, system.outputs
         readings = as_series(y, m, "y", missing=True)
         many, N = readings.ndim == 3, readings.shape[-2]
@@ -156,14 +183,12 @@ class LinearFilter(Frozen):
             )
         grid, index = _times_and_index(system, N, y, times, u)
         inputs = as_input(u, "u", system.known_inputs, len(readings), N)
-        if reads_path(system):
-            # The state is (x, z). Only changes of z say anything, so z(0) starts diffuse.
-            start = Start(*(np.pad(part, (0, m)) for part in start))
-            start.diffuse[n:, n:] = np.eye(m)
-        result = self._pass(grid, start, readings, inputs, smooth)
+        missing = reads_points(system) and np.isnan(readings).all(axis=0)
+        for recursion, start, lax in self._lanes(grid, missing):
+            result = recursion.run(start, readings, inputs, smooth, lax)
 
-        def shaped(array: Any, rank: int) -> Array:
-            array = array[(..., slice(N), *[slice(n)] * rank)]
+        def shaped(array: Any, rank: int, size: int = n) -> Array:
+            array = array[(..., slice(N), *[slice(size)] * rank)]
             if many and array.ndim == rank + 1:  # one covariance serves every series
                 return np.broadcast_to(array, (len(readings), *array.shape))
             return array if many else array.reshape(array.shape[-rank - 1 :])
@@ -177,6 +202,10 @@ class LinearFilter(Frozen):
             cov=shaped(result.cov, 2),
             predicted=shaped(result.predicted, 1),
             predicted_cov=shaped(result.predicted_cov, 2),
+            innovation=shaped(result.innovation, 1, m),
+            innovation_cov=shaped(result.innovation_cov, 2, m)
+            if result.innovation_cov.size
+            else None,
             loglik=(loglik if many else float(loglik[0])) if self._has_likelihood else None,
             dropped=int(np.count_nonzero(np.isnan(readings))),
             index=index,

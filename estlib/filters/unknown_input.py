@@ -1,6 +1,5 @@
 """The filter whose error does not depend on the uncertain input, however large that is."""
 
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,8 +22,9 @@ from estlib.core.linalg import (
 from estlib.core.noise import NoiseLike
 from estlib.core.pieces import piece_length, slices
 from estlib.core.systems import System, reads_path
-from estlib.engine.recursion import Recursion, Start
+from estlib.engine.recursion import Recursion
 from estlib.engine.riccati import Gain, kalman_gain
+from estlib.engine.start import Start
 from estlib.filters.linear import LinearFilter
 
 
@@ -117,12 +117,11 @@ class UnknownInputFilter(LinearFilter):
         offset = c.E @ inverse @ white + product(c.G @ noise @ c.H.mT, free.mT) @ free
         return _BlindGain(offset, product(free, c.C).mT @ free)
 
-    def _recursion(self, times: Array, missing: Any = False) -> Recursion:
+    def _check_times(self, times: Array) -> None:
         system = self.system
         if reads_path(system) and system.time_varying:  # refuses an unseen input
             for at in slices(len(times), piece_length(system.states**2)):
                 self._gain(system.coefficients(times[at]), evaluate(self.noise, times[at], "noise"))
-        return super()._recursion(times, missing)
 
 
 class _BlindGain(Gain):

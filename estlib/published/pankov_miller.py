@@ -16,8 +16,8 @@ from estlib.core.checks import as_covariance, as_number
 from estlib.core.coefficients import CoefficientLike
 from estlib.core.linalg import Array
 from estlib.core.systems import ContinuousSystem
-from estlib.engine.recursion import Start
 from estlib.engine.riccati import kalman_gain
+from estlib.engine.start import Start
 from estlib.filters.minimax.criterion import Criterion
 from estlib.filters.minimax.filter import MinimaxFilter
 from estlib.filters.minimax.noise_sets import Box, NoiseSet, as_noise_set

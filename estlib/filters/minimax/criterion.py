@@ -23,8 +23,8 @@ from estlib.core.errors import EstlibError
 from estlib.core.flow import Flow, Terms
 from estlib.core.linalg import Array, diagonal, inverse, outer, root, symmetric
 from estlib.core.systems import ContinuousSystem, System
-from estlib.engine.recursion import Start
 from estlib.engine.riccati import kalman_gain, riccati_of
+from estlib.engine.start import Start
 
 MAX_SETTLING = 8000  # panels spent waiting for a steady state, if the whole horizon is out of reach
 

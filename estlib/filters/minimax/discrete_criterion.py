@@ -17,9 +17,10 @@ from numpy.typing import NDArray
 from estlib.core.checks import require_fits
 from estlib.core.coefficients import Coefficient, CoefficientLike, as_coefficient, evaluate
 from estlib.core.errors import EstlibError
-from estlib.core.linalg import Array, diagonal, product, scales, symmetric
+from estlib.core.linalg import Array, diagonal, outer, product, scales, symmetric
 from estlib.core.systems import ContinuousSystem, System
-from estlib.engine.recursion import Recursion, Start
+from estlib.engine.recursion import Recursion
+from estlib.engine.start import Start
 from estlib.filters.minimax.step_noise import PointNoise, StepNoise
 
 
@@ -85,6 +86,15 @@ class Errors:
         total, terms = left * (self.weight @ left), abs(left) * (abs(self.weight) @ abs(left))
         return total.sum(axis=(1, 2)) > 1e-14 * terms.sum(axis=(1, 2))  # or else it cancels
 
+    def claimed(self, weight: Array) -> Array:
+        """``tr(weight cov)`` at each step as the recursion gives it, then a size to judge it by."""
+        cov, ahead = (
+            np.where(weight != 0, M, 0) for M in (self.design.cov, self.design.predicted_cov[-1])
+        )
+        with np.errstate(invalid="ignore"):
+            sizes = abs(cov) + 1e-3 * np.nan_to_num(abs(ahead), posinf=0)  # cov may be exactly 0
+            return np.array([cov * weight, sizes * abs(weight)]).sum(axis=(2, 3))
+
     def variances(self, direction: Array, steps: NDArray[np.intp]) -> tuple[Array, Array]:
         """``g`` and ``c`` such that the variance along ``direction`` is ``tr(g W) + c``."""
         r, entry = self.spread.size, self.spread.entry
@@ -96,6 +106,9 @@ class Errors:
             slope = entry(leak, i, j)[steps] + along @ response[steps] @ along.mT
             g[:, i, j] = g[:, j, i] = slope.ravel()
         c = ((along @ self.carried(self.start.root)[steps]) ** 2).sum(axis=(1, 2))
+        tuned = _scan(self.loop, self.drive @ self.noise @ self.drive.mT)[steps]
+        tuned = along @ tuned @ along.mT + (leak @ self.noise @ leak.mT)[steps]
+        _confirm(tuned.ravel() + c, *self.claimed(outer(direction))[:, steps])
         return g, np.where(self.unbounded()[steps], np.inf, c)
 
 
@@ -117,6 +130,7 @@ class DiscreteEvaluation(Errors):
         left = self.keep @ self.carried(self.start.root) if self.start.root.any() else self.keep * 0
         self.offset = float((left * (self.weight @ left)).sum())
         self.value = float((density * self.noise).sum()) + self.offset
+        _confirm(self.value, *self.claimed(self.weight).sum(axis=1))
 
     def _precision(self) -> Array:
         """The inverse covariance of the innovations, leaving out the exact and the diffuse ones."""
@@ -145,6 +159,17 @@ class DiscreteEvaluation(Errors):
             moves.append(np.ravel([ahead, now]))
             costs.append(np.ravel([self.adjoint @ ahead, self.weight @ now] @ precision))
         return 2 * symmetric(np.inner(costs, moves))
+
+
+def _confirm(found: Any, claimed: Array, size: Array) -> None:
+    """The error equations square the gains, so they can lose digits that the recursion keeps."""
+    with np.errstate(invalid="ignore"):
+        spoilt = (abs(found - claimed) > 1e-6 * size) & (size > 0)
+    if spoilt.any():
+        raise EstlibError(
+            "rounding has spoilt the worst case: some gains are huge, as when the first readings "
+            "barely tell the states of a diffuse start apart. Give a finite cov0"
+        )
 
 
 def _scan(

@@ -11,7 +11,7 @@ from estlib.core.coefficients import CoefficientLike
 from estlib.core.errors import ConvergenceWarning
 from estlib.core.linalg import Array, outer, scales
 from estlib.core.systems import System, as_system
-from estlib.engine.recursion import Start
+from estlib.engine.start import Start
 from estlib.filters.linear import LinearFilter
 from estlib.filters.minimax.ascent import Iterate, ascend
 from estlib.filters.minimax.criterion import Criterion

@@ -12,7 +12,7 @@ from estlib.core.errors import EstlibError
 from estlib.core.frozen import Frozen
 from estlib.core.linalg import Array, outer
 from estlib.core.systems import System, reads_path, reads_points
-from estlib.engine.recursion import Start
+from estlib.engine.start import Start
 from estlib.filters.linear import LinearFilter
 from estlib.filters.minimax.criterion import Criterion
 from estlib.filters.minimax.discrete_criterion import DiscreteCriterion, Errors
@@ -67,6 +67,11 @@ class WorstCase(Frozen):
         if not isinstance(filter, LinearFilter) or filter._unknown_inputs:
             raise EstlibError(
                 f"filter must be a KalmanFilter or a MinimaxFilter, got {type(filter).__name__}"
+            )
+        if filter._stationary:
+            raise EstlibError(
+                'with cov0="stationary" the start would change with the true noise, but a worst '
+                "case holds it fixed. Give the filter a cov0 that covers every noise in the set"
             )
         self._set(_filter=filter, _members=as_noise_set(noise_set, filter.system))
         self._set(_missing=None if missing is None else _as_missing(missing, filter.system))

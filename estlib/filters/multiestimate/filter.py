@@ -1,7 +1,7 @@
 """Anan'ev's multiestimates: random noise beside a disturbance of bounded energy."""
 
 import warnings
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,12 +13,12 @@ from estlib.core.linalg import Array, blocks, factor, inverse, is_definite, oute
 from estlib.core.noise import NoiseLike
 from estlib.core.simulation import Seed, as_input, simulate
 from estlib.core.systems import ContinuousSystem, DiscreteSystem, System, as_system, reads_points
-from estlib.engine.recursion import Pass, Start
 from estlib.filters.linear import LinearFilter
 from estlib.filters.multiestimate.ball_coordinates import BallCoordinates
 from estlib.filters.multiestimate.disturbance import Disturbance, OffsetMap
 from estlib.filters.multiestimate.regions import Ellipsoid, Polytope
 from estlib.filters.multiestimate.worst_offset import FINEST, OffsetProblem
+from estlib.filters.stream import Lane
 
 
 class Bracket(NamedTuple):
@@ -307,13 +307,13 @@ class MultiestimateFilter(LinearFilter):
         shape = np.maximum(1 - energy, 0)[:, None, None] * track.predicted_cov
         return Multiestimates(states - calm.x + track.predicted, shape, energy)
 
-    def _pass(self, times: Array, start: Start, y: Array, u: Array, smooth: bool) -> Pass:
-        kalman = self._recursion(times)
-        if lax := kalman.exact and not self.system.continuous:
-            # Refuse only the readings that neither the noise nor the disturbance can explain.
-            both = blocks([[kalman.noise, self._bounded._recursion(times).noise]])
-            kalman._replace(noise=both).run(self._bounded._start, y, u)
-        return kalman.run(start, y, u, smooth, lax)
+    def _lanes(self, times: Array, missing: Any = False) -> list[Lane]:
+        ((kalman, start, _),) = lanes = super()._lanes(times)
+        if self.system.continuous or not kalman.exact:
+            return lanes
+        # Refuse only the readings that neither the noise nor the disturbance can explain.
+        both = blocks([[kalman.noise, self._bounded._recursion(times).noise]])
+        return [(kalman._replace(noise=both), self._bounded._start, False), (kalman, start, True)]
 
     def _as_tol(self, tol: float | None) -> float:
         if tol is None:

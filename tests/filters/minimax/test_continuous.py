@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import solve_continuous_are
 
 import estlib as el
-from estlib.engine.recursion import Start
+from estlib.engine.start import Start
 from estlib.filters.minimax import ascent
 from estlib.filters.minimax.criterion import Criterion
 from estlib.published import pankov_miller as pm

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag, sqrtm
 
 import estlib as el
-from estlib.engine.recursion import Start
+from estlib.engine.start import Start
 from estlib.filters.minimax.discrete_criterion import DiscreteCriterion
 
 N = 4

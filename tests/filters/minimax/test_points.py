@@ -8,7 +8,7 @@ from scipy.integrate import quad_vec
 from scipy.linalg import block_diag, expm
 
 import estlib as el
-from estlib.engine.recursion import Start
+from estlib.engine.start import Start
 from estlib.filters.minimax.discrete_criterion import DiscreteCriterion
 
 A, C = np.array([[-0.2, 1], [-1, 0]]), np.array([[1, 0.5], [0, 1]])
