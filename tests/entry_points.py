@@ -87,6 +87,11 @@ def stream(X, y, noise, transition):
     return s.update(X, y, noise)
 
 
+def streamed(y, u):
+    s = KALMAN.stream().update([1, 1], u=0)
+    return parts(s.update(y, u=u))
+
+
 def region(shape, centre=(0, 0)):
     return MIXED.region_probability(0, shape, centre, samples=10, seed=0, event="intersection")[:2]
 
@@ -106,6 +111,7 @@ def channel(extent, estimate):
 KNOWN = {"noise": FOUR, "cov0": TWO}
 UNSURE = {"cov0": TWO, "weight": TWO}
 ENTRIES = {
+    "KalmanFilter.stream, Stream.update": Entry(streamed, {"y": Y[1]}, model={"u": [2]}),
     "DiscreteSystem": system_entry(el.DiscreteSystem),
     "ContinuousSystem": system_entry(el.ContinuousSystem),
     "ContinuousSystem.sample": Entry(

@@ -241,7 +241,7 @@ FAMILIES = {
     "collinear-dummies": exact(regression(level_and_every_dummy, drift=0.05), 30),
     "silent-sensor": exact(silent_sensor, 30),
     "late-sensor": exact(late_sensor, 50),
-    "decaying-slope": exact(plain([[1, 1], [0, 0.3]], [1, 0]), 30),
+    "decaying-slope": exact(plain([[1, 1], [0, 0.3]], [1, 0]), 30, gap=15),
     "growing-slope": exact(plain([[1, 1], [0, 1.2]], [1, 0]), 25, gap=20),
     "two-decaying-modes": exact(plain([[1.1, 1], [-0.18, 0]], [1, 0]), 30, gap=5),
     "correlated": exact(correlated(7), 20),

@@ -70,7 +70,7 @@ def root(cov: Array) -> Array:
 
 def is_definite(cov: Array) -> NDArray[np.bool_]:
     """Whether each covariance has full rank."""
-    return np.asarray(root(cov)[..., -1].any(axis=-1))
+    return np.asarray(root(cov).any(axis=-2).all(axis=-1))
 
 
 def inverse(cov: Array) -> Array:

@@ -73,9 +73,9 @@ class Track:
         The same from the readings *before* each time.
     innovation, innovation_cov : shapes (N, m) and (N, m, m)
         From a filter, each reading minus its prediction, and the covariance of that. A missing
-        reading has a NaN innovation, but a covariance. One that the earlier readings do not predict,
-        as in a diffuse start, has a NaN innovation and an infinite variance. ``innovation_cov`` is
-        None if it would take the track past the limit of 4 GiB.
+        reading has a NaN innovation, but a covariance. One that the earlier readings cannot
+        predict, as in a diffuse start, has a NaN innovation and an infinite variance.
+        ``innovation_cov`` is None if it would take the track past the limit of 4 GiB.
     loglik : float or None
         The Gaussian log-likelihood of the readings, from a :class:`KalmanFilter`.
     dropped : int

@@ -16,7 +16,7 @@ from estlib.core.linalg import Array
 from estlib.engine import tape
 from estlib.engine.compiling import compiled, kernel
 from estlib.engine.diffuse import hide, loaded
-from estlib.engine.loadings import copy, dot, gram, multiply, triangle
+from estlib.engine.loadings import copy, dot, gram, multiply, subtract, triangle
 from estlib.engine.work import Moments
 
 
@@ -61,6 +61,9 @@ def backward(
             kept = triangle(wide, 0, count, count, 0, kept, np.empty(count), exact)
             root = np.empty((count, kept))
             copy(root, 0, 0, wide, 0, 0, count, kept)
+        if before:
+            unseen = _unseen(unseen, link, offset[series + after :], width, rank, least)
+            _absorb(unseen, mean, root)
 
         # x[k] itself.
         loadings, product = _beside(L, width, state, series, before), np.empty((n, kept))
@@ -70,9 +73,8 @@ def backward(
             for i in range(n):
                 value[s, k, i] = state[s, i] + dot(loadings, i, mean, s, 0, count)
         if before:
-            unseen = _unseen(unseen, link, offset[series + after :], width, rank, least)
-            left = _apply(loadings, unseen, np.zeros((len(unseen), n)))
-            unknown = loaded(left, size, 0, n, least, True)
+            reach = _apply(loadings, unseen, np.zeros((len(unseen), n)))
+            unknown = loaded(reach, size, 0, n, least, True)
             for i in range(n):
                 if not (unknown[i] or np.isfinite(cov[k, i, i])):
                     unknown[i], overflow = 1.0, True
@@ -126,3 +128,16 @@ def _unseen(later: Array, link: Array, dropped: Array, n: int, rank: int, least:
                 basis[found, i] = entry if abs(entry) > least / 100 else 0.0
             found += 1
     return basis[:found]
+
+
+@kernel
+def _absorb(unseen: Array, mean: Array, root: Array) -> None:
+    """Take out what lies along the unseen combinations. It says nothing, and it could overflow."""
+    for j in range(len(unseen)):
+        along = np.zeros((1, root.shape[1]))
+        for i in range(len(root)):
+            subtract(along, 0, 0, root.shape[1], -unseen[j, i], root[i], False)
+        for i in range(len(root)):
+            subtract(root, i, 0, root.shape[1], unseen[j, i], along[0], False)
+        for s in range(len(mean)):
+            subtract(mean, s, 0, len(root), dot(mean, s, unseen, j, 0, len(root)), unseen[j], False)

@@ -11,20 +11,20 @@ from numba.extending import intrinsic, overload, register_jitable
 from estlib.core import linalg
 
 # Full fastmath would assume that numbers are finite, and so remove the tests for NaN.
-OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+OPTIONS: Any = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 
 kernel = register_jitable(**OPTIONS)  # a helper of a compiled loop
 inlined = njit(inline="always")  # one that is compiled as part of its caller, which is quicker
 summing = register_jitable(**OPTIONS | {"fastmath": {"contract", "reassoc"}})  # sums in any order
 
 
-def borrowed(arrays: Any) -> Any:
-    """The same array, or tuple of them, for as long as a caller keeps the original.
+def borrowed(array: Any) -> Any:
+    """The same array, for as long as a caller keeps the original.
 
     numba counts the references to an array at every call, with atomic instructions that cost more
     than a small model's arithmetic. It does not count those to an array made from an address.
     """
-    return arrays
+    return array
 
 
 @intrinsic
@@ -34,8 +34,9 @@ def _address(_: Any, data: Any) -> Any:
 
 
 @overload(borrowed, jit_options=OPTIONS, strict=False)
-def _borrowed(arrays: Any) -> Any:
-    return lambda arrays: carray(_address(arrays.ctypes), arrays.shape)
+def _borrowed(array: Any) -> Any:
+    address: Any = _address
+    return lambda array: carray(address(array.ctypes), array.shape)
 
 
 def _fingerprint() -> str:

@@ -33,21 +33,19 @@ def check_digits(tally: Any, state: Array, unknown: Array, first: int = 0) -> No
     error, gain_error, faint = tally["mean_error"], tally["gain_error"], tally["faint"]
     if max(error, gain_error, faint) > FEW_DIGITS:
         tally["mean_error"] = tally["gain_error"] = tally["faint"] = 0
-    if error > FEW_DIGITS:
-        cause = _unstable_zero(state, unknown) or (
-            "the prediction is far larger than the reading, as when a state grows across a long "
-            'gap. Filter the stretches on either side apart, the later one with cov0="diffuse"'
+    if max(error, faint) > FEW_DIGITS and (zero := _unstable_zero(state, unknown)):
+        raise EstlibError(f"the estimate is lost in rounding: {zero}")
+    if (worst := max(error, gain_error)) > FEW_DIGITS:
+        step = first + tally["mean_step" if error == worst else "gain_step"]
+        cause = (
+            f"at step {step}: a prediction "
+            "or its variance is far larger than the reading. If a state has grown across a long "
+            'gap, filter the two sides apart. To say that nothing is known, use cov0="diffuse"'
         )
-        step = first + tally["mean_step"]
         if error > NO_DIGITS:
-            raise EstlibError(f"rounding leaves no correct digit at step {step}: {cause}")
-        warn(f"rounding may leave only {_digits(error)} at step {step}: {cause}")
-    elif gain_error > FEW_DIGITS:
-        warn(
-            f"rounding may leave only {_digits(gain_error)} from step {first + tally['gain_step']}: "
-            "the state's variance is huge beside that of the reading. "
-            'If cov0 stands for ignorance, use cov0="diffuse", which is exact'
-        )
+            raise EstlibError(f"rounding leaves no correct digit {cause}")
+        count = max(int(-np.log10(worst)), 0)
+        warn(f"rounding may leave only {count} correct digit{'s' * (count != 1)} {cause}")
     if faint:
         warn(
             "a diffuse part of the state decayed almost to nothing before the readings fixed it, "
@@ -66,11 +64,6 @@ def check_rank(tally: Any) -> None:
         )
 
 
-def _digits(error: float) -> str:
-    count = max(int(-np.log10(error)), 0)
-    return f"{count} correct digit{'s' * (count != 1)}"
-
-
 def _unstable_zero(state: Array, unknown: Array) -> str:
     """Name the largest invariant zero from the unknown input to the readings, if it is unstable."""
     from scipy.linalg import eigvals
@@ -79,7 +72,7 @@ def _unstable_zero(state: Array, unknown: Array) -> str:
         return ""
     n, rng, M = state.shape[2], np.random.default_rng(0), blocks([[state, unknown]])
     M = M[len(M) // 2]
-    N = np.eye(*M.shape, n - len(M)) * (np.arange(M.shape[1]) < n)
+    N = np.eye(len(M), M.shape[1], n - len(M)) * (np.arange(M.shape[1]) < n)
     for axis in (0, 1) * 8:  # even out the units
         size = (abs(M) + N).max(axis=axis, keepdims=True)
         M, N = (X / np.where(size > 0, size, 1) for X in (M, N))

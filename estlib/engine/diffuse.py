@@ -52,7 +52,7 @@ def _strength(work: Work, j: int) -> float:
 
 @kernel
 def _subtract(work: Work, c: int, j: int, share: float) -> None:
-    """Take ``share`` times source ``j`` from ``c``, which counts the series and then the sources."""
+    """Take ``share`` times source ``j`` from ``c``, which counts the series, then the sources."""
     mean, equations, origin, tally = work.mean, work.equations, work.origin, work.tally[0]
     series, n = len(work.loglik), len(work.root)
     if share == 0:
@@ -103,14 +103,19 @@ def _log_length(origin: Array, j: int, start: int, stop: int, n: int) -> float:
 
 
 @kernel
-def spend_reading(work: Work, p: int, exact: bool) -> bool:
+def spend_reading(work: Work, p: int, exact: bool, inputs: bool) -> bool:
     """Spend a source on reading ``p`` at once, if that is safe or the reading has no noise.
 
-    Entry ``p`` of the means must hold the innovation. Says whether a source was spent.
+    Entry ``p`` of the means must hold the innovation. Says whether a source was spent. Unknown
+    ``inputs`` never stop coming, so they cannot wait for a more precise reading.
     """
     finite, mean, tally, series = work.finite, work.mean, work.tally[0], len(work.loglik)
     std = np.sqrt(dot(finite, p, finite, p, tally.used, tally.sources))
-    least = STRONG * max(std, work.size[p]) if std > 0 else usable(tally.age) * work.size[p]
+    least = (
+        STRONG * max(0.0 if inputs else std, work.size[p])
+        if std > 0
+        else usable(tally.age) * work.size[p]
+    )
     j = -1
     for k in range(tally.diffuse):
         if abs(mean[series + k, p]) > least and (std == 0 or _strength(work, k) == 0):

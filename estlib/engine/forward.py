@@ -58,7 +58,8 @@ def forward(
     model = borrowed(model[0]), borrowed(model[1]), borrowed(model[2]), borrowed(model[3])
     root, finite, gain, tally = work.root, work.finite, work.gain, work.tally[0]
     m, n, steps, smoothing = y.shape[2], len(root), len(out.filtered.cov), len(record) > 0
-    constant = len(model[0]) == len(model[1]) == 1 and not (smoothing or model[3].shape[2])
+    inputs = model[3].shape[2] > 0
+    constant = len(model[0]) == len(model[1]) == 1 and not (smoothing or inputs)
     std, spread = np.zeros(m), work.spread
     product, terms = np.empty((m + n, root.shape[1])), np.empty((len(y), m))
     settled, written = False, 0  # a settled covariance repeats, so only the means move
@@ -90,7 +91,11 @@ def forward(
                 continue
             for c in range(len(y) + tally.diffuse):
                 work.mean[c, p] = (y[c, now, p] if c < len(y) else 0.0) - work.mean[c, p]
-            if units is not None and tally.diffuse and diffuse.spend_reading(work, p, exact):
+            if (
+                units is not None
+                and tally.diffuse
+                and diffuse.spend_reading(work, p, exact, inputs)
+            ):
                 std[p] = np.inf
             elif not settled:
                 first = tally.used
@@ -101,7 +106,7 @@ def forward(
                 std[p], same = new, same and abs(new - std[p]) <= 4 * EPS * new
             if std[p] > 0:
                 _update(work, p, std[p])
-                rounding.watch(work, state, noise, terms, y, now, p, std[p], k, gains)
+                rounding.watch(work, state, noise, terms, y, now, p, std[p], k, gains, inputs)
             elif not lax and rounding.contradicts(work, terms, y, now, p):
                 return CONTRADICTION, k, written
         known = work if units is None else diffuse.solved(work, smoothing and k == steps - 1)

@@ -127,7 +127,7 @@ def _reflect(W: Array, p: int, rows: int, first: int, stop: int, gain: Array, ex
         along = gain[i] * inverse
         gain[i], share = along * inverse, (along + sign * W[i, column]) * weight
         if exact:
-            subtract(W, np.int64(i), first, stop, share, W[p], exact)
+            subtract(W, i, first, stop, share, W[p], exact)
         elif share != 0:
             for s in range(column, end):
                 W[i, s] -= share * W[pivot, s]

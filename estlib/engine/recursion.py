@@ -71,7 +71,7 @@ class Recursion(NamedTuple):
         u, work = np.zeros((1, steps, self.known.shape[2])), self.work(start, len(y))
         out = Output.empty(len(y), steps, rows - n, n, innovation_covs=False)
         if steps:
-            self.loop(start.diffuse.any()).run(work, y, u, out, lax=True, gains=True)
+            self.loop(start.is_diffuse).run(work, y, u, out, lax=True, gains=True)
         out.predicted.cov[0] = start.moments()[1]
         gain, ahead = (np.moveaxis(part.value, 0, -1) for part in (out.filtered, out.predicted))
         return Design(out.filtered.cov, out.predicted.cov, gain, ahead[1:])
@@ -88,7 +88,7 @@ class Recursion(NamedTuple):
         entries = 2 * N * n * (series + n * covs * (1 + smooth))
         require_fits(entries, f"a track of {N:,} steps")
         room = 8 * (entries + covs * N * m * m) <= MAX_BYTES
-        loop, before = self.loop(start.diffuse.any()), start.moments()
+        loop, before = self.loop(start.is_diffuse), start.moments()
 
         def part(y: Array, u: Array, names: list[int] | None) -> Pass:
             work, out = self.work(start, len(y), smooth), Output.empty(len(y), N, m, n, room)
@@ -118,9 +118,9 @@ class Recursion(NamedTuple):
         """This model as the compiled loops take it. A ``diffuse`` start needs units."""
         state, noise, known, unknown = self
         # Sources go in the order of the first row that they reach, so the loop can skip zeros.
-        reaches, units = noise.any(axis=0), None
+        reaches, units = np.asarray(noise.any(axis=0)), None
         order = reaches.argmax(axis=0).argsort(kind="stable")
-        noise = noise.take(order[reaches.any(axis=0)[order]], axis=2)
+        noise = noise.take(order[np.asarray(reaches.any(axis=0))[order]], axis=2)
         if unknown.size or diffuse:
             units, input_units = natural_units(state, noise, unknown)
             unknown = unknown * input_units
@@ -153,7 +153,7 @@ class Loop(NamedTuple):
         names: list[int] | None = None,
         first: int = 0,
     ) -> None:
-        """Take the steps of ``out``. Errors number the series by ``names``, steps from ``first``."""
+        """Take the steps of ``out``. Errors call the series ``names``, and count from ``first``."""
         from estlib.engine import forward, tape
 
         (state, _, _, unknown), steps = self.model, len(out.filtered.cov)
@@ -161,7 +161,8 @@ class Loop(NamedTuple):
             (self.model, self.units, work, read_only(y), read_only(u), out),
             work.tally[0],
         )
-        k, pieces = 0, []
+        k = 0
+        pieces: list[tuple[Array, int]] = []
         while k < steps:
             room = tape.longest(work) if smooth else 0
             record = np.empty(min(room * (steps - k), room + TAPE)) if smooth else NO_TAPE

@@ -2,7 +2,8 @@
 
 A prediction that has grown huge, as an unstable one does across a gap, carries rounding in
 proportion. The reading that follows takes away the size but not the rounding. The errors noted here
-are estimates of that, not bounds.
+are estimates of that, not bounds. They are set against the reading's noise, or if that is less, a
+thousandth of the readings' size or of what one step's process noise adds to them.
 """
 
 import numpy as np
@@ -24,25 +25,29 @@ def watch(
     std: float,
     k: int,
     gains: bool,
+    inputs: bool,
 ) -> None:
     """Note the rounding in the prediction of reading ``p``, and in its loadings.
 
     The prediction's terms add up to ``terms``. ``std`` is the innovation's standard deviation.
-    Rounding in the loadings of a spent reading stays in the state.
+    Rounding in the loadings stays in the state if the reading is spent, or if unknown ``inputs``
+    go on taking what the readings say.
     """
     tally, mean, loadings = work.tally[0], 0.0, 0.0
     for s in range(0 if gains else len(y)):
         work.largest[p], mean = max(work.largest[p], abs(y[s, now, p])), max(mean, terms[s, p])
     for i in range(len(work.spread)):
         loadings += abs(state[p, i]) * work.spread[i]
-    if EPS * loadings > 2 * tally.gain_error * std:
+    if EPS * loadings / std > 2 * tally.gain_error:
         tally.gain_error, tally.gain_step = EPS * loadings / std, k
-    worst = max(mean, loadings) if std == np.inf else mean
+    worst = max(mean, loadings) if std == np.inf or inputs else mean
     if worst > 1e4 * work.largest[p]:
-        variance = 0.0
+        m, own, reach = len(work.largest), 0.0, 0.0
         for s in range(noise.shape[1]):
-            variance += noise[p, s] ** 2
-        accuracy = max(np.sqrt(variance), 1e-3 * work.largest[p])
+            own += noise[p, s] ** 2
+            for i in range(len(work.spread)):
+                reach += (state[p, i] * noise[m + i, s]) ** 2
+        accuracy = max(np.sqrt(own), 1e-3 * max(work.largest[p], np.sqrt(reach)))
         if EPS * worst > 2 * tally.mean_error * accuracy and accuracy > 0:
             tally.mean_error, tally.mean_step = EPS * worst / accuracy, k
 

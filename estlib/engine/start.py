@@ -33,9 +33,14 @@ class Start(NamedTuple):
         cov = as_covariance(cov.astype(precision(cov0)), size, "cov0")
         return cls(as_vector(mean0, size, "mean0"), root(cov), np.eye(size) * ~finite)
 
+    @property
+    def is_diffuse(self) -> bool:
+        """Whether anything is wholly unknown."""
+        return bool(self.diffuse.any())
+
     def moments(self) -> tuple[Array, Array]:
         """The mean and the covariance. A diffuse component is NaN, with an infinite variance."""
-        unknown = self.diffuse.any(axis=1)
+        unknown = np.asarray(self.diffuse.any(axis=1))
         cov = np.where(outer(~unknown), self.root @ self.root.T, np.nan)
         cov[unknown, unknown] = np.inf
         return np.where(unknown, np.nan, self.mean), cov

@@ -1,5 +1,7 @@
 """The covariance of a state that has been running for ever."""
 
+from typing import Any
+
 import numpy as np
 
 from estlib.core import panels
@@ -43,7 +45,7 @@ def _constant(coefficient: Coefficient, name: str) -> Array:
     return coefficient[0] if coefficient.ndim == 3 else coefficient
 
 
-def _require_decay(modes: Array, lasting: Array, fault: str) -> None:
+def _require_decay(modes: Any, lasting: Any, fault: str) -> None:
     if lasting.any():
         mode = np.round(max(modes[lasting], key=lambda z: (round(abs(z), 4), z.real)), 12) + 0
         name = f"{mode.real:.4g}" + (f" ± {abs(mode.imag):.4g}j" if mode.imag else "")

@@ -62,8 +62,11 @@ class Stream:
     --------
     >>> import estlib as el
     >>> stream = el.KalmanFilter(el.DiscreteSystem(1, 1), el.Noise(0, 1), cov0="diffuse").stream()
-    >>> [float(stream.update(y).value[0]) for y in (1, 2, 6)]
-    [1.0, 1.5, 3.0]
+    >>> for y in (1, 2, 6):
+    ...     print(stream.update(y).value)
+    [1.]
+    [1.5]
+    [3.]
     """
 
     def __init__(self, filter: Filter) -> None:
@@ -143,7 +146,7 @@ class _Counted:
         stacks: list[Any] = [filter.noise, *(getattr(system, name) for name in "ABCDEFGH")]
         self.length = min((len(M) for M in stacks if M.ndim == 3), default=0)
         lanes = filter._lanes(np.arange(max(self.length, 1.0)))
-        self.loops = [(recursion.loop(start.diffuse.any()), lax) for recursion, start, lax in lanes]
+        self.loops = [(recursion.loop(start.is_diffuse), lax) for recursion, start, lax in lanes]
         self.works = [recursion.work(start, 1) for recursion, start, _ in lanes]
 
     def take(self, y: Array, u: Array, time: Any, k: int) -> Output:
@@ -172,7 +175,7 @@ class _Timed:
         self.last: tuple[Array, Array, float] | None = None
         self.first_time, self.seen = None, np.zeros(system.outputs, bool)
         self.kept: tuple[float, Loop, Loop] | None = None  # for the last length of step
-        self.units = np.ones(self.stepper.size)
+        self.units: Array = np.ones(self.stepper.size)
 
     def take(self, y: Array, u: Array, time: Any, k: int) -> Output:
         if time is None:
@@ -207,17 +210,18 @@ class _Timed:
             (slice(0, 1), self.stepper(t0, t1, max(k - 1, 0), own and np.isnan(old_y[0]))),
             (slice(1, 2), self.stepper(t1, t1, k, own and np.isnan(y[0]))),
         )
-        recursion = Recursion.of(*joined(pieces, 2), unknown_inputs=self.filter._unknown_inputs)
+        recursion = Recursion.of(
+            *joined(iter(pieces), 2), unknown_inputs=self.filter._unknown_inputs
+        )
         start = self.filter._first_state()
         if not k:
             self.work = recursion.work(start, 1)
-        # Units need a move. A filter that starts diffuse keeps some, or numba would compile anew.
-        loop = recursion.loop(
-            (t1 > t0 and self.work.tally[0]["diffuse"] > 0) or (not k and start.diffuse.any())
-        )
+        # Units need a move. Once a filter has had some it keeps them, or numba would compile anew.
+        diffuse = self.work.tally[0]["diffuse"] > 0
+        loop = recursion.loop(diffuse and (t1 > t0 or not k))
         if loop.units is not None:
             self.units = loop.units
-        elif start.diffuse.any():
+        elif start.is_diffuse:
             loop = loop._replace(units=self.units)
         self.kept = t1 - t0, loop.at(0), loop.at(1)
         return self.kept[1:]

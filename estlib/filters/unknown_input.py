@@ -1,6 +1,5 @@
 """The filter whose error does not depend on the uncertain input, however large that is."""
 
-
 import numpy as np
 from numpy.typing import ArrayLike
 

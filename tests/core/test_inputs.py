@@ -113,7 +113,7 @@ def test_rounding_in_a_float32_covariance_is_accepted():
         (lambda: el.KalmanFilter(PAIR, 1, cov0=[[1, 2], [2, 1]]), "cov0 .* eigenvalue -1"),
         (lambda: el.KalmanFilter(PAIR, 1, cov0=[[0, 1], [1, 1]]), "cov0 must be positive semi"),
         (lambda: el.KalmanFilter(PAIR, 1, cov0=-1e-30), "cov0 must be positive semi"),
-        (lambda: el.KalmanFilter(PAIR, 1, cov0="difuse"), 'covariance or "diffuse"'),
+        (lambda: el.KalmanFilter(PAIR, 1, cov0="difuse"), 'covariance, "diffuse" or "stationary"'),
         (lambda: el.KalmanFilter(PAIR, 1, cov0=1, mean0=[1]), r"mean0 .* \(2,\), got \(1,\)"),
         (
             lambda: el.KalmanFilter(PAIR, np.eye(2), cov0=1),

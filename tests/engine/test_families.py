@@ -115,6 +115,38 @@ def test_so_it_does_from_a_finite_start(name):
     assert_filter_equals(FAMILIES[name].oracle(model, y, steps), model, y, steps)
 
 
+@pytest.mark.parametrize("gaps", GAPS)
+@pytest.mark.parametrize("name", FAMILIES)
+def test_the_units_of_states_and_readings_only_rescale(name, gaps):
+    """Powers of two change no digit of the model, so the same states must be NaN."""
+    (model, y), rng = draw(name, gaps, SEEDS[0]), np.random.default_rng(SEEDS[0])
+    x, out = (2.0 ** rng.integers(-30, 30, size) for size in model.C.shape[:0:-1])
+    scaled = replace(
+        model,
+        A=model.A * np.outer(x, 1 / x),
+        C=model.C * np.outer(out, 1 / x),
+        root=model.root * np.append(x, out)[:, None],
+        cov0=model.cov0 * x**2,
+        mean0=model.mean0 * x,
+    )
+    for method in ("run", "smooth"):
+        one, other = getattr(model.filter(), method)(y), getattr(scaled.filter(), method)(y * out)
+        assert_array_equal(np.isnan(other.value), np.isnan(one.value))
+        error = abs(other.value / x - one.value) / np.maximum(one.std, model.least_std)
+        assert np.nanmax(error) < 1e-4 and np.nanmax(error[-1]) < 1e-7
+
+
+def test_a_slope_that_decays_for_long_after_the_first_reading():
+    """Deep in the gap the slope's loading on the start is below 1e-10, and it counts as fixed."""
+    model, y = draw("decaying-slope", "after-first", 0)
+    y[np.flatnonzero(~np.isnan(y))[0] + 1 : 16] = np.nan
+    y = np.insert(y, 8, np.full((50, 1), np.nan), axis=0)
+    model, steps = replace(model, C=np.resize(model.C, (len(y), 1, 2))), [0, 5, *range(66, 75)]
+    assert_filter_equals(
+        ManyDigits(model, y, [*steps, len(y) - 1]), model, y, steps[:2] + steps[4:]
+    )
+
+
 def assert_routes_agree(model, y, steps, share):
     quick, exact = LeastSquares(model, y, steps), ManyDigits(model, y, steps)
     for k in steps:

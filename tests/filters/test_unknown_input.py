@@ -84,9 +84,10 @@ def test_predictions_follow_the_closed_form(p, rank):
         rng.normal(size=(60, 3)),
     )
     A, C, E, F, G, H = (given[name] for name in "ACEFGH")
+    y = y[: 4 if rank == 3 else 60]  # with no spare output, the error grows without limit
     track = UnknownInputFilter(el.DiscreteSystem(**given), noise, cov0=1).run(y)
     x, R = np.zeros(3), np.eye(3)
-    for k in range(4 if rank == 3 else 60):  # with no spare output, errors soon swamp this formula
+    for k in range(len(y)):
         assert_allclose(track.predicted[k], x, rtol=1e-7)
         assert_allclose(track.predicted_cov[k], R, rtol=1e-7)
         V = C @ R @ C.T + H @ noise @ H.T

@@ -192,5 +192,8 @@ def _scan(
             X[::2] = _scan(steps[1::2] @ steps[::2], merged, first, act)
             X[1::2] = act(steps[: N - 1 : 2], X[: N - 1 : 2]) + added[: N - 1 : 2]
     if not np.isfinite(X).all():
-        raise EstlibError("the error overflows under some noise: the filter has an unstable mode")
+        raise EstlibError(
+            "the error overflows under some noise: the filter has an unstable mode, "
+            "or a diffuse start gives it huge gains at first"
+        )
     return X
