@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import simdkalman
+from filterpy.kalman import KalmanFilter
 from scipy.integrate import solve_ivp
+from scipy.linalg import block_diag
 from scipy.optimize import minimize_scalar
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF
 from statsmodels.regression.recursive_ls import RecursiveLS
-from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
+from statsmodels.tsa.statespace import kalman_smoother
 
 import estlib as el
 from estlib.core.linalg import Array
@@ -30,32 +32,76 @@ def tracking(n: int, m: int, shape: tuple[int, ...], missing: float = 0) -> tupl
     rng = np.random.default_rng(0)
     A, C = rng.normal(size=(n, n)), rng.normal(size=(m, n))
     A *= 0.95 / abs(np.linalg.eigvals(A)).max()
-    Q, R = (np.cov(rng.normal(size=(size, 3 * size))) for size in (n, m))
+    Q, R = (np.atleast_2d(np.cov(rng.normal(size=(size, 3 * size)))) for size in (n, m))
     y = rng.normal(size=(*shape, m))
     y[rng.random(shape) < missing] = np.nan
     return A, C, Q, R, y
 
 
-def kalman(A: Array, C: Array, Q: Array, R: Array) -> el.KalmanFilter:
-    return el.KalmanFilter(el.DiscreteSystem(A, C), el.Noise(Q, R), cov0=1)
+def structural(period: int, steps: int, missing: float = 0) -> tuple[Array, ...]:
+    """The same for a level or, given a period, for a trend and that many dummy seasons."""
+    A, C, Q = np.eye(1), np.eye(1), np.diag([0.1])
+    if period:
+        season = np.vstack([-np.ones(period - 1), np.eye(period - 2, period - 1)])
+        A, C = (
+            block_diag([[1, 1], [0, 1]], season),
+            np.eye(1, period + 1) + np.eye(1, period + 1, 2),
+        )
+        Q = np.diag([0.1, 0.001, 0.01] + [0] * (period - 2))
+    rng = np.random.default_rng(0)
+    y = el.simulate(el.DiscreteSystem(A, C), el.Noise(Q, 1), steps, cov0=1, seed=rng).y.copy()
+    y[rng.random(steps) < missing] = np.nan
+    return A, C, Q, np.eye(1), y
 
 
-def one_series(n: int, m: int, steps: int, missing: float) -> Case:
-    *model, y = tracking(n, m, (steps,), missing)
-    A, C, Q, R = model
+def kalman(A: Array, C: Array, Q: Array, R: Array, cov0: Any = 1) -> el.KalmanFilter:
+    return el.KalmanFilter(el.DiscreteSystem(A, C), el.Noise(Q, R), cov0=cov0)
+
+
+def one_series(problem: tuple[Array, ...], smooth: bool = False, diffuse: bool = False) -> Case:
+    """Early rows of a diffuse start are not compared: estlib gives NaN where the peer guesses."""
+    A, C, Q, R, y = problem
+    (m, n), rows = C.shape, slice(len(y) // 2 * diffuse, len(y))
 
     def ours() -> tuple[Any, ...]:
-        track = kalman(*model).run(y)
-        return track.value, track.cov, track.predicted_cov, track.loglik
+        f = kalman(A, C, Q, R, "diffuse" if diffuse else 1)
+        t = f.smooth(y) if smooth else f.run(y)
+        own = slice(None) if smooth else rows
+        return t.value[own], t.cov[own], t.predicted_cov[rows], t.loglik
 
     def theirs() -> tuple[Any, ...]:
-        peer = KalmanFilter(
-            m, n, design=C, transition=A, selection=np.eye(n), state_cov=Q, obs_cov=R
-        )
+        moved = Q.any(axis=0)  # the peer is told which states have no noise
+        peer = kalman_smoother.KalmanSmoother(m, n, moved.sum(), design=C, transition=A, obs_cov=R)
+        peer["selection"], peer["state_cov"] = np.eye(n)[:, moved], Q[moved][:, moved]
         peer.bind(y)
-        peer.initialize_known(np.zeros(n), np.eye(n))
-        r = peer.filter()
-        return r.filtered_state.T, r.filtered_state_cov.T, r.predicted_state_cov.T[:-1], r.llf
+        peer.initialize_diffuse() if diffuse else peer.initialize_known(np.zeros(n), np.eye(n))
+        if smooth:
+            r = peer.smooth(kalman_smoother.SMOOTHER_STATE | kalman_smoother.SMOOTHER_STATE_COV)
+            states = r.smoothed_state.T, r.smoothed_state_cov.T
+        else:
+            r = peer.filter()
+            states = r.filtered_state.T[rows], r.filtered_state_cov.T[rows]
+        return *states, r.predicted_state_cov.T[rows], r.llf
+
+    return Case(ours, theirs)
+
+
+def stream(n: int, m: int) -> Case:
+    """Both read the estimate after each of 1,000 readings."""
+    A, C, Q, R, y = tracking(n, m, (1000,))
+
+    def ours() -> tuple[Any, ...]:
+        s = kalman(A, C, Q, R).stream()
+        return np.array([s.update(reading).value for reading in y]), s.cov
+
+    def theirs() -> tuple[Any, ...]:
+        peer, values = KalmanFilter(n, m), []
+        peer.F, peer.H, peer.Q, peer.R = A, C, Q, R
+        for reading in y:
+            peer.update(reading)
+            values.append(peer.x)
+            peer.predict()
+        return np.array(values)[..., 0], peer.P_post
 
     return Case(ours, theirs)
 

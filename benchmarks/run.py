@@ -18,18 +18,40 @@ import numpy as np
 import estlib as el
 
 ROUNDS = 21
-series, regression = cases.one_series, cases.regression
+tracking, structural, regression = cases.tracking, cases.structural, cases.regression
+# The model, its steps, whether it starts diffuse, and what makes the problem.
+Model = tuple[str, int, bool, Callable[[int], tuple[Any, ...]]]
+MODELS: list[Model] = [
+    ("A level", 100, True, partial(structural, 0)),
+    ("4 states, 2 outputs, 10% missing", 100_000, False, lambda N: tracking(4, 2, (N,), 0.1)),
+    ("Trend and 12 seasons", 240, True, partial(structural, 12)),
+    ("15 states, 6 outputs, 10% missing", 5000, False, lambda N: tracking(15, 6, (N,), 0.1)),
+    ("Trend and 52 seasons, 2% missing", 1000, True, lambda N: structural(52, N, 0.02)),
+    (
+        "40 dense states, 10 outputs, 10% missing",
+        1000,
+        False,
+        lambda N: tracking(40, 10, (N,), 0.1),
+    ),
+]
+
+
+def series(n: int, m: int, steps: int, missing: float) -> cases.Case:
+    return cases.one_series(tracking(n, m, (steps,), missing))
+
+
 # The work, the peer, the aim, and what makes the case.
 RACES: list[tuple[str, str, int | None, Callable[[], cases.Case]]] = [
+    ("A stream of 1,000 readings, 4 states, 2 outputs", "filterpy", 1, partial(cases.stream, 4, 2)),
+    ("The same, 15 states, 6 outputs", "filterpy", 1, partial(cases.stream, 15, 6)),
     (
-        "Kalman filter, 4 states, 2 outputs, 100,000 steps, 10% of rows missing",
+        "4 states, 100,000 steps, nothing missing",
         "statsmodels",
-        10,
-        partial(series, 4, 2, 100_000, 0.1),
+        None,
+        partial(series, 4, 2, 100_000, 0),
     ),
-    ("The same, nothing missing", "statsmodels", 10, partial(series, 4, 2, 100_000, 0)),
-    ("1,000 series of 200 steps", "simdkalman", 20, partial(cases.many_series, 0)),
-    ("Recursive regression, 20,000 rows, 8 columns", "`RecursiveLS.filter`", 30, regression),
+    ("1,000 series of 200 steps", "simdkalman", None, partial(cases.many_series, 0)),
+    ("Recursive regression, 20,000 rows, 8 columns", "`RecursiveLS.filter`", None, regression),
     ("Pankov and Miller's example, gap 1e-9", "Algorithm 1, gap 1e-3", 30, cases.minimax),
     ("`blue`, 2,000 readings and targets", "scikit-learn", 1, cases.kriging),
     (
@@ -55,8 +77,8 @@ RACES: list[tuple[str, str, int | None, Callable[[], cases.Case]]] = [
 ]
 FIRST_CALLS = """
 import time, estlib as el
-f = el.KalmanFilter(el.DiscreteSystem(1, 1), 1, cov0=1)
-for call in (f.run, f.smooth, lambda y: el.recursive_gauss_markov([[1], [2]], y, 1)):
+f, g = (el.KalmanFilter(el.DiscreteSystem(1, 1), 1, cov0=cov0) for cov0 in (1, "diffuse"))
+for call in (f.run, f.smooth, lambda y: el.recursive_gauss_markov([[1], [2]], y, 1), g.run):
     start = time.perf_counter()
     call([1, 2])
     print(time.perf_counter() - start)
@@ -83,13 +105,35 @@ def seconds(*functions: Callable[[], object], rounds: int = ROUNDS) -> list[floa
     return list(np.median(times, axis=0))
 
 
+def race(case: cases.Case) -> list[float]:
+    """The two times, once the answers are seen to agree. That is also the warm-up."""
+    for ours, theirs in zip(case.ours(), case.theirs(), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=0, atol=case.tol * np.max(abs(theirs)))
+    return seconds(case.ours, case.theirs)
+
+
+def engine() -> None:
+    header("Model", "Steps", "Filter (ms)", "Ratio", "Smoother (ms)", "Ratio")
+    ratios = np.empty((len(MODELS), 2))
+    for (model, steps, diffuse, make), pair in zip(MODELS, ratios, strict=True):
+        cells = []
+        for smooth in (0, 1):
+            own, other = race(cases.one_series(make(steps), bool(smooth), diffuse))
+            pair[smooth] = other / own
+            cells += [f"{1e3 * own:,.1f}", against(other / own, 1)]
+        row(model, f"{steps:,}", *cells)
+    means = np.exp(np.log(ratios).mean(axis=0))
+    row("Geometric mean", "", "", against(means[0], 2), "", against(means[1], 2))
+
+
+def against(ratio: float, aim: float) -> str:
+    return f"{ratio:.2f}×" + ("" if ratio >= aim else ", **missed**")
+
+
 def races() -> None:
     header("Work", "Peer", "estlib (ms)", "Peer (ms)", "Ratio", "Aim")
     for work, peer, aim, make in RACES:
-        case = make()
-        for ours, theirs in zip(case.ours(), case.theirs(), strict=True):  # also the warm-up
-            np.testing.assert_allclose(ours, theirs, rtol=0, atol=case.tol * np.max(abs(theirs)))
-        own, other = seconds(case.ours, case.theirs)
+        own, other = race(make())
         verdict = "" if aim is None else f"{aim}×" + ("" if other >= aim * own else ", **missed**")
         row(work, peer, f"{1e3 * own:,.1f}", f"{1e3 * other:,.1f}", f"{other / own:.1f}×", verdict)
 
@@ -125,6 +169,7 @@ def growth() -> None:
             peak = tracemalloc.get_traced_memory()[1] + held(*data)
             tracemalloc.stop()
             needed = held(*data, t.times, t.value, t.cov, t.predicted, t.predicted_cov)
+            needed += 0 if t.innovation is None else held(t.innovation, t.innovation_cov)
             row(
                 work,
                 f"{size:,}",
@@ -135,7 +180,13 @@ def growth() -> None:
 
 
 def first_calls() -> None:
-    header("First call (s)", "Filter", "Then the smoother", "Then recursive regression")
+    header(
+        "First call (s)",
+        "Filter",
+        "Then the smoother",
+        "Then recursive regression",
+        "Then a diffuse start",
+    )
     with tempfile.TemporaryDirectory() as cache:
         for when in ("Compiling", "From the cache, in a new process"):
             environment = os.environ | {"NUMBA_CACHE_DIR": cache}
@@ -144,11 +195,12 @@ def first_calls() -> None:
 
 
 if __name__ == "__main__":
-    packages = "numpy", "scipy", "numba", "statsmodels", "simdkalman", "scikit-learn"
+    packages = "numpy", "scipy", "numba", "statsmodels", "simdkalman", "filterpy", "scikit-learn"
     print(
         f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()},",
         ", ".join(f"{name} {version(name)}" for name in packages) + ".",
     )
+    engine()
     races()
     growth()
     first_calls()

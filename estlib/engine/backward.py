@@ -73,7 +73,8 @@ def backward(
             for i in range(n):
                 value[s, k, i] = state[s, i] + dot(loadings, i, mean, s, 0, count)
         if before:
-            reach = _apply(loadings, unseen, np.zeros((len(unseen), n)))
+            reach = np.empty((len(unseen), n))
+            multiply(reach, unseen, loadings.T.copy(), True)
             unknown = loaded(reach, size, 0, n, least, True)
             for i in range(n):
                 if not (unknown[i] or np.isfinite(cov[k, i, i])):

@@ -130,6 +130,20 @@ def spend_reading(work: Work, p: int, exact: bool, inputs: bool) -> bool:
 
 
 @inlined
+def add_equation(work: Work, p: int, std: float) -> None:
+    """Keep the innovation of reading ``p``, which has moved the means, as an equation."""
+    mean, tally, series = work.mean, work.tally[0], len(work.loglik)
+    for c in range(series + tally.diffuse):
+        work.equations[c, tally.pending] = mean[c, p] / std
+        # Rounding in the innovation must not bring back a source that the transition has ended.
+        for i in range(p + 1, tally.rows if c >= series else 0):
+            if abs(mean[c, i]) < 1e-12 * work.size[p] * abs(work.gain[p, i]):
+                mean[c, i] = 0.0
+    work.size[len(work.finite) + tally.pending] = work.size[p] / std
+    tally.pending += 1
+
+
+@inlined
 def _rotate(work: Work, top: int, i: int, c: int) -> None:
     """Mix the equations ``top`` and ``i``, so that the second no longer holds entry ``c``."""
     equations, size, at = work.equations, work.size, len(work.finite)
@@ -205,7 +219,7 @@ def _resolve(work: Work, at_any_cost: bool) -> None:
             if top == 0 and (well or (at_any_cost and strength > usable(tally.age))):
                 _spend(work, j, strength)
             else:
-                tally.weak |= at_any_cost and strength > usable(tally.age) - 0.99 * USABLE
+                tally.weak |= at_any_cost and strength > usable(tally.age) - 0.999 * USABLE
                 top += 1
 
 
@@ -349,8 +363,13 @@ def leave_out(work: Work, loglik: Array) -> None:
 
 @inlined
 def visible(work: Work) -> float:
-    """The least loading that leaves a variable unknown. Weak equations have raised the rounding."""
-    return max(usable(work.tally[0].age), min(ROUNDING * work.tally[0].inflation, 1e-6))
+    """The least loading on a diffuse source that leaves a variable unknown.
+
+    Spending weak equations raises the rounding in the loadings. If some were too weak to spend,
+    the rank has no clear cut, and no loading is taken for rounding.
+    """
+    tally = work.tally[0]
+    return 0.0 if tally.weak else max(usable(tally.age), min(ROUNDING * tally.inflation, 1e-8))
 
 
 @inlined

@@ -106,6 +106,8 @@ def forward(
                 std[p], same = new, same and abs(new - std[p]) <= 4 * EPS * new
             if std[p] > 0:
                 _update(work, p, std[p])
+                if units is not None and tally.diffuse and std[p] < np.inf:
+                    diffuse.add_equation(work, p, std[p])
                 rounding.watch(work, state, noise, terms, y, now, p, std[p], k, gains, inputs)
             elif not lax and rounding.contradicts(work, terms, y, now, p):
                 return CONTRADICTION, k, written
@@ -249,13 +251,8 @@ def _update(work: Work, p: int, std: float) -> None:
         innovation = mean[c, p]
         for i in range(uint64(p + 1), uint64(tally.rows)):
             mean[uint64(c), i] += gain[uint64(p), i] * innovation
-        if tally.diffuse:  # then it is not yet a residual, but an equation for those sources
-            work.equations[c, tally.pending] = innovation / std
-        else:
+        if not tally.diffuse:  # or else it is not yet a residual, but an equation for those sources
             work.loglik[c] -= (innovation / std) ** 2 / 2
-    if tally.diffuse:
-        work.size[len(work.finite) + tally.pending] = work.size[p] / std
-        tally.pending += 1
 
 
 @kernel

@@ -68,10 +68,11 @@ class Recursion(NamedTuple):
         rows, n = self.state.shape[1:]
         require_fits(2 * steps * n * rows, f"the covariances of {steps:,} steps")
         y = np.eye(rows - n)[: None if gains else 1, None]  # each gain is the answer to a unit
-        u, work = np.zeros((1, steps, self.known.shape[2])), self.work(start, len(y))
+        u = np.zeros((1, steps, self.known.shape[2]))
         out = Output.empty(len(y), steps, rows - n, n, innovation_covs=False)
         if steps:
-            self.loop(start.is_diffuse).run(work, y, u, out, lax=True, gains=True)
+            loop = self.loop(start.is_diffuse)
+            loop.run(loop.work(start, len(y)), y, u, out, lax=True, gains=True)
         out.predicted.cov[0] = start.moments()[1]
         gain, ahead = (np.moveaxis(part.value, 0, -1) for part in (out.filtered, out.predicted))
         return Design(out.filtered.cov, out.predicted.cov, gain, ahead[1:])
@@ -91,7 +92,7 @@ class Recursion(NamedTuple):
         loop, before = self.loop(start.is_diffuse), start.moments()
 
         def part(y: Array, u: Array, names: list[int] | None) -> Pass:
-            work, out = self.work(start, len(y), smooth), Output.empty(len(y), N, m, n, room)
+            work, out = loop.work(start, len(y), smooth), Output.empty(len(y), N, m, n, room)
             loop.run(work, y, u, out, smooth=smooth, lax=lax, names=names)
             diagnosis.check_rank(work.tally[0])
             out.predicted.value[:, 0], out.predicted.cov[0] = before
@@ -107,12 +108,6 @@ class Recursion(NamedTuple):
             for whole, piece in zip(result, pieces, strict=True):
                 whole[group] = piece
         return result
-
-    def work(self, start: Start, series: int, smooth: bool = False) -> Work:
-        """The arrays in which this many series take their steps."""
-        _, rows, n = self.state.shape
-        noises = int(np.count_nonzero(self.noise.any(axis=(0, 1))))
-        return Work.of(start, series, rows - n, noises, self.unknown.shape[2], smooth)
 
     def loop(self, diffuse: bool) -> "Loop":
         """This model as the compiled loops take it. A ``diffuse`` start needs units."""
@@ -134,6 +129,12 @@ class Loop(NamedTuple):
     model: tuple[Array, Array, Array, Array]
     units: Array | None  # of the states, if anything is diffuse
     exact: bool
+
+    def work(self, start: Start, series: int, smooth: bool = False) -> Work:
+        """The arrays in which this many series take their steps."""
+        state, noise, _, unknown = self.model
+        m, inputs = state.shape[1] - state.shape[2], unknown.shape[2]
+        return Work.of(start, self.units, series, m, noise.shape[2], inputs, smooth)
 
     def at(self, k: int) -> "Loop":
         """Step ``k`` alone."""

@@ -57,7 +57,14 @@ class Work(NamedTuple):
 
     @classmethod
     def of(
-        cls, start: Start, series: int, m: int, noises: int, inputs: int, smooth: bool
+        cls,
+        start: Start,
+        units: Array | None,
+        series: int,
+        m: int,
+        noises: int,
+        inputs: int,
+        smooth: bool,
     ) -> "Work":
         """Room for a model with these sizes, before its first step."""
         n, loadings = len(start.mean), start.diffuse.T[start.diffuse.any(axis=0)]
@@ -70,8 +77,10 @@ class Work(NamedTuple):
         root[:, :n] = start.root
         mean, origin = np.zeros((series + most, rows)), np.zeros((most, n + 2))
         mean[:series, m + n : m + 2 * n] = start.mean
-        mean[series : series + d, m + n : m + 2 * n] = loadings
-        origin[:d, :d] = np.eye(d)
+        if d:  # the diffuse sources start with a length of one unit
+            lengths = np.linalg.norm(loadings / units, axis=1)
+            mean[series : series + d, m + n : m + 2 * n] = loadings / lengths[:, None]
+            origin[:d, :d], origin[:d, n] = np.eye(d), -np.log(lengths)
         tally = np.zeros(1, TALLY)
         tally[0]["diffuse"], tally[0]["width"] = d, n
         return cls(
@@ -84,7 +93,7 @@ class Work(NamedTuple):
             origin=origin,
             largest=np.zeros(m),
             spread=np.sqrt((root * root).sum(axis=1)),
-            loglik=np.zeros(series),
+            loglik=np.full(series, origin[:, n].sum()),
             tally=tally,
         )
 

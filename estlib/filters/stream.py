@@ -147,7 +147,9 @@ class _Counted:
         self.length = min((len(M) for M in stacks if M.ndim == 3), default=0)
         lanes = filter._lanes(np.arange(max(self.length, 1.0)))
         self.loops = [(recursion.loop(start.is_diffuse), lax) for recursion, start, lax in lanes]
-        self.works = [recursion.work(start, 1) for recursion, start, _ in lanes]
+        self.works = [
+            loop.work(lane[1], 1) for (loop, _), lane in zip(self.loops, lanes, strict=True)
+        ]
 
     def take(self, y: Array, u: Array, time: Any, k: int) -> Output:
         if 0 < self.length <= k:  # one of these says which stack has run out
@@ -214,11 +216,10 @@ class _Timed:
             *joined(iter(pieces), 2), unknown_inputs=self.filter._unknown_inputs
         )
         start = self.filter._first_state()
-        if not k:
-            self.work = recursion.work(start, 1)
         # Units need a move. Once a filter has had some it keeps them, or numba would compile anew.
-        diffuse = self.work.tally[0]["diffuse"] > 0
-        loop = recursion.loop(diffuse and (t1 > t0 or not k))
+        loop = recursion.loop(t1 > t0 and self.work.tally[0]["diffuse"] if k else start.is_diffuse)
+        if not k:
+            self.work = loop.work(start, 1)
         if loop.units is not None:
             self.units = loop.units
         elif start.is_diffuse:

@@ -82,6 +82,16 @@ def test_singular_noise_and_a_singular_transition_give_the_exact_answer(rank, co
     assert_matches(f, JointGaussian(system, noise, 6, cov0), y, tol=1e-6)
 
 
+@pytest.mark.parametrize("seed", range(30))
+def test_a_singular_transition_ends_diffuse_directions_across_gaps(seed):
+    rng, n, m = np.random.default_rng(seed), 3 + seed % 2, 1 + seed % 3 // 2
+    A = rng.normal(size=(n, n - 2)) @ rng.normal(size=(n - 2, n)) / n
+    system, noise = el.DiscreteSystem(A, rng.normal(size=(m, n))), random_covariance(rng, n + m)
+    y = np.where(rng.random((8, m)) < 0.35, np.nan, rng.normal(size=(8, m)))
+    f = el.KalmanFilter(system, noise, cov0="diffuse")
+    assert_matches(f, JointGaussian(system, noise, 8, "diffuse"), y, tol=1e-6)
+
+
 def test_the_smoother_is_stable_where_the_predicted_covariance_decays():
     """In a moving average read exactly, the usual backward pass doubles its errors every step."""
     system, noise = el.DiscreteSystem([[0, 0], [1, 0]], [1, 0.5]), np.diag([1.0, 0, 0])
