@@ -55,6 +55,8 @@ def _with_nan(value: Any) -> NDArray[Any]:
     """An array in which masked entries and ``pd.NA`` have become NaN."""
     if isinstance(value, MaskedArray):
         return np.where(np.ma.getmaskarray(value), np.nan, np.ma.getdata(value))
+    if type(value) is np.ndarray and value.dtype != object:
+        return value
     array = np.asarray([*map(_with_nan, value)] if _is_masked(value) else value)
     if array.dtype == object and (pandas := sys.modules.get("pandas")):
         return np.where(pandas.isna(array), np.nan, array)

@@ -6,9 +6,9 @@ import numpy as np
 
 from estlib.core.errors import EstlibError, warn
 from estlib.core.linalg import Array, blocks
+from estlib.engine.work import FEW_DIGITS
 
-FEW_DIGITS = 1e-6  # an error of this size, beside the estimate's accuracy, gets a warning
-NO_DIGITS = 1e-1  # and one of this size is refused
+NO_DIGITS = 1e-1  # an error of this size, beside the estimate's accuracy, is refused
 
 
 def contradiction(tally: Any, where: list[int], reading: float) -> EstlibError:
@@ -31,8 +31,7 @@ def check_digits(tally: Any, state: Array, unknown: Array, first: int = 0) -> No
     The tally counts its steps from ``first``. It forgets what has been said.
     """
     error, gain_error, faint = tally["mean_error"], tally["gain_error"], tally["faint"]
-    if max(error, gain_error, faint) > FEW_DIGITS:
-        tally["mean_error"] = tally["gain_error"] = tally["faint"] = 0
+    tally["mean_error"] = tally["gain_error"] = tally["faint"] = 0
     if max(error, faint) > FEW_DIGITS and (zero := _unstable_zero(state, unknown)):
         raise EstlibError(f"the estimate is lost in rounding: {zero}")
     if (worst := max(error, gain_error)) > FEW_DIGITS:

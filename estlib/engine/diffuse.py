@@ -18,7 +18,7 @@ import numpy as np
 from estlib.core.linalg import CANCELLED, EPS, Array
 from estlib.engine.compiling import inlined, kernel
 from estlib.engine.loadings import clear, dot, subtract
-from estlib.engine.work import Work
+from estlib.engine.work import Moments, Work
 
 STRONG = 1e-2  # an equation this strong spends its source, at a cost of two digits at most
 USABLE = 1e-10  # one that is weaker than this fixes too few digits to be used at all
@@ -397,3 +397,12 @@ def hide(value: Array, series: int, cov: Array, k: int, unknown: Array) -> None:
             value[s, k, i] = np.nan
         for j in range(len(unknown) if unknown[i] and len(cov) else 0):
             cov[k, i, j] = cov[k, j, i] = np.inf if i == j else np.nan
+
+
+@kernel
+def hide_unknown(work: Work, top: int, out: Moments, k: int, gains: bool) -> None:
+    """Hide those of the variables from ``top`` on that load on a source. Gains stay as they are."""
+    series, _, count = out.value.shape
+    left = work.mean[series : series + work.tally[0].diffuse]
+    unknown = loaded(left, work.size, top, count, visible(work), top > 0)
+    hide(out.value, 0 if gains else series, out.cov, k, unknown)

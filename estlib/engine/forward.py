@@ -11,6 +11,8 @@ then fixes that source, which moves every mean and leaves the problem. Turning t
 until ``x[k+1]`` loads on only n of them gives the next ``L``.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy import uint64
 
@@ -18,7 +20,17 @@ from estlib.core.linalg import CANCELLED, EPS, Array
 from estlib.engine import diffuse, rounding, tape
 from estlib.engine.compiling import borrowed, compiled, inlined, kernel, summing
 from estlib.engine.loadings import clear, copy, dot, gram, multiply, triangle
-from estlib.engine.work import CONTRADICTION, DONE, OVERFLOW, TAPE_FULL, Moments, Output, Work
+from estlib.engine.work import (
+    CONTRADICTION,
+    DONE,
+    DOUBT,
+    FEW_DIGITS,
+    OVERFLOW,
+    TAPE_FULL,
+    Moments,
+    Output,
+    Work,
+)
 
 Model = tuple[Array, Array, Array, Array]  # the four stacks of a Recursion
 
@@ -80,10 +92,12 @@ def forward(
         if not settled:
             _lay_out(finite, state, noise, root, width, product, exact)
         _predict(work, state, _at(model[2], k), u, k, terms)
-        if units is not None:
+        if units is not None and (inputs or tally.diffuse):
             diffuse.add_inputs(work, state, _at(model[3], k), units)
-        known = work if units is None else diffuse.solved(work, k < 0)
-        _report(known, units, 0, out.expected, k, settled, gains)
+        known = diffuse.solved(work, k < 0) if units is not None and tally.pending else work
+        _report(known.mean, finite, known.tally, 0, out.expected, k, settled)
+        if units is not None and tally.diffuse:
+            diffuse.hide_unknown(known, 0, out.expected, k, gains)
 
         # Condition on each reading that is present.
         for p in range(m):
@@ -111,7 +125,8 @@ def forward(
                 rounding.watch(work, state, noise, terms, y, now, p, std[p], k, gains, inputs)
             elif not lax and rounding.contradicts(work, terms, y, now, p):
                 return CONTRADICTION, k, written
-        known = work if units is None else diffuse.solved(work, smoothing and k == steps - 1)
+        last = smoothing and k == steps - 1
+        known = diffuse.solved(work, last) if units is not None and tally.pending else work
 
         # Gather x[k+1] on n sources, unless it has only a few more.
         first, stop = tally.used, tally.sources
@@ -124,8 +139,11 @@ def forward(
         if smoothing:
             written = tape.write_link(record, written, work, width, before)
         else:
-            _report(known, units, m, out.filtered, k, settled, gains)
-        _report(known, units, m + n, out.predicted, k + 1, settled, gains)
+            _report(known.mean, finite, known.tally, m, out.filtered, k, settled)
+        _report(known.mean, finite, known.tally, m + n, out.predicted, k + 1, settled)
+        if units is not None and tally.diffuse:
+            diffuse.hide_unknown(known, m, out.filtered, k, gains)
+            diffuse.hide_unknown(known, m + n, out.predicted, k + 1, gains)
         if not settled:
             for i in range(n):
                 spread[i] = np.sqrt(dot(root, i, root, i, 0, tally.width))
@@ -136,7 +154,8 @@ def forward(
             out.loglik[s] = known.loglik[s]
         if units is not None and k == steps - 1:
             diffuse.leave_out(known, out.loglik)
-    return DONE, steps, written
+    doubt = max(tally.mean_error, tally.gain_error, float(tally.faint))
+    return DOUBT if doubt > FEW_DIGITS else DONE, steps, written
 
 
 @inlined
@@ -257,10 +276,10 @@ def _update(work: Work, p: int, std: float) -> None:
 
 @kernel
 def _report(
-    work: Work, units: Array | None, top: int, out: Moments, k: int, settled: bool, gains: bool
+    mean: Array, finite: Array, tally: Any, top: int, out: Moments, k: int, settled: bool
 ) -> None:
     """Write the moments of the variables from ``top`` on."""
-    (value, cov), mean, tally = out, work.mean, work.tally[0]
+    value, cov = out
     series, _, count = value.shape
     for s in range(series):
         for i in range(count):
@@ -268,11 +287,7 @@ def _report(
     if len(cov) and settled:
         copy(cov[k], 0, 0, cov[k - 1], 0, 0, count, count)
     elif len(cov):
-        gram(cov[k], work.finite, top, tally.used, tally.sources)
-    if units is not None and tally.diffuse:
-        left = mean[series : series + tally.diffuse]
-        unknown = diffuse.loaded(left, work.size, top, count, diffuse.visible(work), top > 0)
-        diffuse.hide(value, 0 if gains else series, cov, k, unknown)
+        gram(cov[k], finite, top, tally[0].used, tally[0].sources)
 
 
 @inlined

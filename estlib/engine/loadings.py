@@ -64,7 +64,7 @@ def multiply(out: Array, left: Array, right: Array, exact: bool) -> None:
     for i in range(len(left)):
         for j in range(len(right)):
             nonzero += left[i, j] != 0
-    if nonzero > 16 + left.size // 8:
+    if nonzero > 32 + left.size // 8:
         np.dot(left, right, out)
     else:
         clear(out, 0, len(out), 0, out.shape[1])

@@ -11,7 +11,7 @@ from estlib.core.linalg import Array, blocks, is_definite, root
 from estlib.engine import diagnosis
 from estlib.engine.start import Start
 from estlib.engine.units import natural_units
-from estlib.engine.work import CONTRADICTION, OVERFLOW, Moments, Output, Work, read_only
+from estlib.engine.work import CONTRADICTION, DOUBT, OVERFLOW, Moments, Output, Work, read_only
 
 TAPE = 2**20  # entries in one piece of the smoother's tape
 NO_TAPE = np.zeros(0)
@@ -158,10 +158,7 @@ class Loop(NamedTuple):
         from estlib.engine import forward, tape
 
         (state, _, _, unknown), steps = self.model, len(out.filtered.cov)
-        given, tally = (
-            (self.model, self.units, work, read_only(y), read_only(u), out),
-            work.tally[0],
-        )
+        given = self.model, self.units, work, read_only(y), read_only(u), out
         k = 0
         pieces: list[tuple[Array, int]] = []
         while k < steps:
@@ -169,13 +166,15 @@ class Loop(NamedTuple):
             record = np.empty(min(room * (steps - k), room + TAPE)) if smooth else NO_TAPE
             status, k, written = forward.forward(*given, record, k, self.exact, lax, gains)
             if status == CONTRADICTION:
+                tally = work.tally[0]
                 s, p = int(tally["series"]), int(tally["output"])
                 where = [names[s], k, p] if names else [first + k, p]
                 raise diagnosis.contradiction(tally, where, y[s, k, p])
             if status == OVERFLOW:
                 raise diagnosis.overflow(state, unknown)
             pieces.append((record[:written], k - 1))
-        diagnosis.check_digits(tally, state, unknown, first)
+            if status == DOUBT:
+                diagnosis.check_digits(work.tally[0], state, unknown, first)
         if smooth:
             self._smooth(pieces, work, out.filtered)
 

@@ -8,7 +8,8 @@ from numpy.typing import DTypeLike, NDArray
 from estlib.core.linalg import Array
 from estlib.engine.start import Start
 
-DONE, TAPE_FULL, CONTRADICTION, OVERFLOW = range(4)  # why the loop ended
+DONE, DOUBT, TAPE_FULL, CONTRADICTION, OVERFLOW = range(5)  # how the loop ended
+FEW_DIGITS = 1e-6  # an error of this size, beside the estimate's accuracy, is a doubt
 
 _COUNTS = [
     "width",  # finite sources of the state
@@ -53,7 +54,7 @@ class Work(NamedTuple):
     largest: Array  # (m,) the largest reading so far
     spread: Array  # (n,) the lengths of the rows of root
     loglik: Array  # (series,)
-    tally: Any  # one TALLY
+    tally: Any  # one TALLY, which numpy copies much faster as bytes
 
     @classmethod
     def of(
@@ -99,7 +100,10 @@ class Work(NamedTuple):
 
     def copy(self) -> "Work":
         """A copy that shares nothing."""
-        return Work(*[array.copy() for array in self])
+        return Work._make(
+            [array.copy() for array in self[:-1]]
+            + [np.frombuffer(bytearray(self.tally.view(np.uint8)), TALLY)]
+        )
 
 
 class Moments(NamedTuple):
@@ -135,6 +139,8 @@ class Output(NamedTuple):
 
 def read_only(array: NDArray[Any], kind: DTypeLike | None = None) -> NDArray[Any]:
     """One layout for every call, so that numba compiles once."""
-    view = np.ascontiguousarray(array, kind).view()
-    view.flags.writeable = False
-    return view
+    array = np.ascontiguousarray(array, kind)
+    if array.flags.writeable:
+        array = array.view()
+        array.flags.writeable = False
+    return array

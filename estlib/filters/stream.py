@@ -16,7 +16,7 @@ from estlib.core.stepper import Stepper
 from estlib.core.systems import ContinuousSystem, System, reads_path
 from estlib.engine.recursion import Loop, Recursion
 from estlib.engine.start import Start
-from estlib.engine.work import Output
+from estlib.engine.work import Output, read_only
 
 Lane = tuple[Recursion, Start, bool]  # a recursion to run, its start, and whether it is lax
 
@@ -75,8 +75,8 @@ class Stream:
         self._steps = (
             _Timed(filter, system) if isinstance(system, ContinuousSystem) else _Counted(filter)
         )
-        self._y, self._no_input = np.full((1, 1, self._m), np.nan), np.zeros((1, 1, 0))
-        self._out = Output.empty(1, 1, self._m, len(start.mean), True)
+        self._y, self._no_input = np.full((1, 1, self._m), np.nan), read_only(np.zeros((1, 1, 0)))
+        self._out, self._spare = (Output.empty(1, 1, self._m, len(start.mean), True) for _ in "ab")
         self._out.filtered.value[:], self._out.filtered.cov[:] = start.moments()
         self._out.expected.value[:] = self._out.expected.cov[:] = np.nan
 
@@ -99,17 +99,18 @@ class Stream:
         if u is not None and not size:
             raise EstlibError("u was given, but the system has no B or D for it to act through")
         known = self._no_input if u is None else _as_row(u, "u", size)
-        self._out = self._steps.take(reading, known, time, self.count)
+        self._steps.take(reading, known, time, self.count, self._spare)
+        self._out, self._spare = self._spare, self._out
         self._y, self.count = reading, self.count + 1
         return self
 
     @property
     def value(self) -> Array:
-        return self._out.filtered.value[0, 0, : self._n]
+        return self._out.filtered.value[0, 0, : self._n].copy()
 
     @property
     def cov(self) -> Array:
-        return self._out.filtered.cov[0, : self._n, : self._n]
+        return self._out.filtered.cov[0, : self._n, : self._n].copy()
 
     @property
     def std(self) -> Array:
@@ -121,7 +122,7 @@ class Stream:
 
     @property
     def innovation_cov(self) -> Array:
-        return self._out.expected.cov[0]
+        return self._out.expected.cov[0].copy()
 
     @property
     def loglik(self) -> float | None:
@@ -151,16 +152,14 @@ class _Counted:
             loop.work(lane[1], 1) for (loop, _), lane in zip(self.loops, lanes, strict=True)
         ]
 
-    def take(self, y: Array, u: Array, time: Any, k: int) -> Output:
+    def take(self, y: Array, u: Array, time: Any, k: int, out: Output) -> None:
         if 0 < self.length <= k:  # one of these says which stack has run out
             self.filter.system.coefficients([k])
             evaluate(self.filter.noise, k, "noise")
         works = [work.copy() for work in self.works]
-        out = Output.empty(1, 1, y.shape[2], len(works[0].root), True)
         for (loop, lax), work in zip(self.loops, works, strict=True):
             (loop.at(k) if self.length else loop).run(work, y, u, out, lax=lax, first=k)
         self.works = works
-        return out
 
 
 class _Timed:
@@ -179,7 +178,7 @@ class _Timed:
         self.kept: tuple[float, Loop, Loop] | None = None  # for the last length of step
         self.units: Array = np.ones(self.stepper.size)
 
-    def take(self, y: Array, u: Array, time: Any, k: int) -> Output:
+    def take(self, y: Array, u: Array, time: Any, k: int, out: Output) -> None:
         if time is None:
             raise EstlibError("a continuous system needs the time of each reading")
         first_time = self.first_time if k else time
@@ -192,7 +191,6 @@ class _Timed:
         old_y, old_u, before = self.last or (y, u, t)
         move, read = self._loops(before, t, k, old_y, y)
         work = self.work.copy()
-        out = Output.empty(1, 1, y.shape[2], len(work.root), True)
         if k:
             move.run(work, old_y, old_u, out, first=k - 1)
         read.run(work.copy(), y, u, out, first=k)
@@ -200,7 +198,6 @@ class _Timed:
         if path:  # the reading that fixes z(0) is no observation
             self.seen |= ~np.isnan(y[0, 0])
             out.loglik[0] += np.log(2 * np.pi) / 2 * self.seen.sum()
-        return out
 
     def _loops(self, t0: float, t1: float, k: int, old_y: Array, y: Array) -> tuple[Loop, Loop]:
         """The last reading with the move to ``t1``, and the new one with no move."""
