@@ -10,37 +10,26 @@ import numpy as np
 
 from estlib.core.linalg import AGREEMENT, EPS, Array
 from estlib.engine.compiling import inlined, kernel
-from estlib.engine.work import Work
+from estlib.engine.work import Run, Step, Work
 
 
 @inlined
-def watch(
-    work: Work,
-    state: Array,
-    noise: Array,
-    terms: Array,
-    y: Array,
-    now: int,
-    p: int,
-    std: float,
-    k: int,
-    gains: bool,
-    inputs: bool,
-) -> None:
+def watch(work: Work, step: Step, run: Run, p: int) -> None:
     """Note the rounding in the prediction of reading ``p``, and in its loadings.
 
-    The prediction's terms add up to ``terms``. ``std`` is the innovation's standard deviation.
-    Rounding in the loadings stays in the state if the reading is spent, or if unknown ``inputs``
-    go on taking what the readings say.
+    Rounding in the loadings stays in the state if the reading is spent, or if unknown inputs go on
+    taking what the readings say.
     """
+    state, noise, k, std = step.state, step.noise, step.k, run.std[p]
     tally, mean, loadings = work.tally[0], 0.0, 0.0
-    for s in range(0 if gains else len(y)):
-        work.largest[p], mean = max(work.largest[p], abs(y[s, now, p])), max(mean, terms[s, p])
+    for s in range(0 if run.gains else len(run.y)):
+        work.largest[p] = max(work.largest[p], abs(run.y[s, k, p]))
+        mean = max(mean, run.terms[s, p])
     for i in range(len(work.spread)):
         loadings += abs(state[p, i]) * work.spread[i]
     if EPS * loadings / std > 2 * tally.gain_error:
         tally.gain_error, tally.gain_step = EPS * loadings / std, k
-    worst = max(mean, loadings) if std == np.inf or inputs else mean
+    worst = max(mean, loadings) if std == np.inf or run.inputs else mean
     if worst > 1e4 * work.largest[p]:
         m, own, reach = len(work.largest), 0.0, 0.0
         for s in range(noise.shape[1]):

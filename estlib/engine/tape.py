@@ -41,20 +41,20 @@ def read(tape: Array, at: int, rows: int, width: int) -> tuple[Array, int]:
 
 
 @kernel
-def write_state(tape: Array, at: int, work: Work) -> int:
-    """Write the root of ``x[k]``, then its means and diffuse loadings. Returns the next place."""
+def write_state(tape: Array, work: Work) -> None:
+    """Write the root of ``x[k]``, then its means and diffuse loadings."""
     m, n, columns = len(work.largest), len(work.root), len(work.loglik) + work.tally[0].diffuse
-    at = _write(tape, at, work.root, 0, n, 0, work.tally[0].width)
-    return _write(tape, at, work.mean, 0, columns, m, n)
+    at = _write(tape, work.tally[0].written, work.root, 0, n, 0, work.tally[0].width)
+    work.tally[0].written = _write(tape, at, work.mean, 0, columns, m, n)
 
 
 @kernel
-def write_link(tape: Array, at: int, work: Work, width: int, diffuse: int) -> int:
-    """Write the same for the sources of ``x[k]``, which had so many finite and diffuse ones."""
+def write_link(tape: Array, work: Work, width: int) -> None:
+    """Write the same for the sources of ``x[k]``, of which ``width`` were finite."""
     tally, top = work.tally[0], len(work.largest) + 2 * len(work.root)
-    left = tally.sources - tally.used
+    at, left, diffuse = tally.written, tally.sources - tally.used, tally.rows - top - width
     at = _write(tape, at, work.finite, top, width + diffuse, tally.used, left)
     at = _write(tape, at, work.mean, 0, len(work.loglik) + diffuse, top, width + diffuse)
     for i, size in enumerate((width, diffuse, left, tally.width, tally.diffuse)):
         tape[at + i] = size
-    return at + SIZES
+    tally.written = at + SIZES

@@ -19,6 +19,9 @@ _COUNTS = [
     "diffuse",  # diffuse sources that are left
     "pending",  # equations for them
     "age",  # steps for which there have been diffuse sources
+    "changed",  # 0 if the innovations have the variances of the step before
+    "settled",  # 1 if all the loadings are those of the step before
+    "written",  # entries of the smoother's tape
     "faint",  # 1 if a diffuse source was fixed by what may be magnified rounding
     "weak",  # 1 if the readings say something of a diffuse source, but too little to use
     "series",  # where a reading is contradicted
@@ -78,7 +81,7 @@ class Work(NamedTuple):
         root[:, :n] = start.root
         mean, origin = np.zeros((series + most, rows)), np.zeros((most, n + 2))
         mean[:series, m + n : m + 2 * n] = start.mean
-        if d:  # the diffuse sources start with a length of one unit
+        if d and units is not None:  # the diffuse sources start with a length of one unit
             lengths = np.linalg.norm(loadings / units, axis=1)
             mean[series : series + d, m + n : m + 2 * n] = loadings / lengths[:, None]
             origin[:d, :d], origin[:d, n] = np.eye(d), -np.log(lengths)
@@ -104,6 +107,33 @@ class Work(NamedTuple):
             [array.copy() for array in self[:-1]]
             + [np.frombuffer(bytearray(self.tally.view(np.uint8)), TALLY)]
         )
+
+
+class Run(NamedTuple):
+    """What stays the same throughout a pass."""
+
+    y: Array  # (series, N, m)
+    u: Array  # (1 or series, N, known inputs)
+    record: Array  # room for the smoother's tape
+    exact: bool  # a reading may have no noise
+    lax: bool  # such a reading need not agree with the past
+    gains: bool  # every step starts from a mean of zero, so that unit readings give its gains
+    smoothing: bool
+    inputs: bool  # there are unknown inputs
+    std: Array  # (m,) of each innovation; inf if it was spent on a diffuse source
+    product: Array  # room for [C; A] root
+    terms: Array  # (series, m) the size of the terms in each prediction of a reading
+
+
+class Step(NamedTuple):
+    """One matrix from each stack of a ``Recursion``, for step ``k`` and the readings ``now``."""
+
+    state: Array
+    noise: Array
+    known: Array
+    unknown: Array
+    k: int
+    now: int
 
 
 class Moments(NamedTuple):
