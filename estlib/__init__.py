@@ -8,6 +8,7 @@ from estlib.core.systems import ContinuousSystem, DiscreteSystem
 from estlib.filters.intervals.channel import Coder, Decoder
 from estlib.filters.intervals.inclusion import IntervalInclusion
 from estlib.filters.kalman import KalmanFilter
+from estlib.filters.minimax.bands import Band
 from estlib.filters.minimax.filter import MinimaxFilter
 from estlib.filters.minimax.noise_sets import Box, Hull, WassersteinBall
 from estlib.filters.minimax.worst_case import WorstCase
@@ -15,6 +16,8 @@ from estlib.filters.multiestimate.filter import MultiestimateFilter
 from estlib.filters.multiestimate.regions import Ellipsoid, Polytope
 from estlib.filters.stream import Stream
 from estlib.filters.unknown_input import UnknownInputFilter
+from estlib.fitting.fit import Fit, fit_noise
+from estlib.fitting.structural import structural
 from estlib.regression.batch import gauss_markov, least_squares
 from estlib.regression.blue import blue
 from estlib.regression.bounded import box_minimax
@@ -26,6 +29,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Averages",
+    "Band",
     "Box",
     "Coder",
     "ContinuousSystem",
@@ -36,6 +40,7 @@ __all__ = [
     "Estimate",
     "EstlibError",
     "EstlibWarning",
+    "Fit",
     "Hull",
     "Integrals",
     "IntervalInclusion",
@@ -53,9 +58,11 @@ __all__ = [
     "WorstCase",
     "blue",
     "box_minimax",
+    "fit_noise",
     "gauss_markov",
     "least_squares",
     "mixed_regression",
     "recursive_gauss_markov",
     "simulate",
+    "structural",
 ]

@@ -94,6 +94,7 @@ class Track:
     loglik: float | Array | None = None
     dropped: int = 0
     index: Any = None
+    _names: tuple[str, ...] | None = None  # of a structural model's states
 
     @property
     def std(self) -> Array:
@@ -101,16 +102,22 @@ class Track:
         return np.sqrt(diagonal(self.cov).real)
 
     def to_frame(self) -> Any:
-        """A pandas DataFrame with the columns ``x0, x1, ...`` and ``x0_std, x1_std, ...``."""
+        """A pandas DataFrame with the columns ``x0, x1, ...`` and ``x0_std, x1_std, ...``.
+
+        A structural model's states have their own names.
+        """
         pd = optional("pandas")
         index = pd.Index(self.times, name="time") if self.index is None else self.index
         if self.value.ndim == 3:
             index = pd.MultiIndex.from_product(
                 [pd.RangeIndex(len(self.value), name="series"), index]
             )
-        names = [f"x{i}{kind}" for kind in ("", "_std") for i in range(self.value.shape[-1])]
+        names = [f"{name}{kind}" for kind in ("", "_std") for name in self._labels()]
         table = np.concatenate([self.value, self.std], axis=-1).reshape(len(index), -1)
         return pd.DataFrame(table, index=index, columns=names)
+
+    def _labels(self) -> tuple[str, ...]:
+        return self._names or tuple(f"x{i}" for i in range(self.value.shape[-1]))
 
     def plot(self, axes: Any = None) -> Any:
         """Draw each state with a band of two standard deviations, and return the matplotlib axes.
@@ -130,7 +137,7 @@ class Track:
             (line,) = ax.plot(times, value, label="estimate")
             band = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
             ax.fill_between(times, value - 2 * std, value + 2 * std, label="±2 std", **band)
-            ax.set_ylabel(f"x{i}")
+            ax.set_ylabel(self._labels()[i])
         axes[-1].set_xlabel(getattr(index, "name", None) or "time")
         return axes
 

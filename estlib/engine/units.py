@@ -13,8 +13,8 @@ from estlib.core.linalg import Array
 def natural_units(state: Array, noise: Array, unknown: Array) -> tuple[Array, Array]:
     """The units of the states and of the unknown inputs, for the stacks of a ``Recursion``."""
     n, m = state.shape[2], state.shape[1] - state.shape[2]
-    causes = np.hstack([_usual(state), _usual(unknown)])
-    reads, moves, spread = causes[:m], causes[m:], _usual(np.linalg.norm(noise, axis=-1))
+    causes = np.hstack([usual_size(state), usual_size(unknown)])
+    reads, moves, spread = causes[:m], causes[m:], usual_size(np.linalg.norm(noise, axis=-1))
 
     if len(state) == 1:  # a harmonic's two states share a unit, even if its sine is only rounding
         A = state[0, m:]
@@ -44,7 +44,7 @@ def natural_units(state: Array, noise: Array, unknown: Array) -> tuple[Array, Ar
     return unit[:n], unit[n:]
 
 
-def _usual(stack: Array) -> Array:
+def usual_size(stack: Array) -> Array:
     """The usual size of each entry: the upper quartile of its nonzero absolute values."""
     if len(stack) == 1:
         return abs(stack[0])

@@ -209,6 +209,7 @@ class LinearFilter(Frozen):
             loglik=(loglik if many else float(loglik[0])) if self._has_likelihood else None,
             dropped=int(np.count_nonzero(np.isnan(readings))),
             index=index,
+            _names=getattr(system, "names", None),
         )
 
     def __repr__(self) -> str:

@@ -69,4 +69,4 @@ def test_it_is_refused_where_the_noise_is_unknown():
     with pytest.raises(el.EstlibError, match="a noise that is known"):
         el.MinimaxFilter(system, box, 3, cov0="stationary")
     with pytest.raises(el.EstlibError, match="change with the true noise"):
-        el.WorstCase(el.KalmanFilter(system, 1, cov0="stationary"), box)
+        el.WorstCase(el.KalmanFilter(system, 1, cov0="stationary"), box).criterion(3)

@@ -14,12 +14,13 @@ from estlib.core.linalg import Array, outer
 from estlib.core.systems import System, reads_path, reads_points
 from estlib.engine.start import Start
 from estlib.filters.linear import LinearFilter
+from estlib.filters.minimax.bands import Band, band
 from estlib.filters.minimax.criterion import Criterion
 from estlib.filters.minimax.discrete_criterion import DiscreteCriterion, Errors
 from estlib.filters.minimax.noise_sets import FittedSet, NoiseSet, Uncorrelated, as_noise_set
+from estlib.filters.minimax.spans import BATCH
 from estlib.filters.minimax.step_noise import PointNoise
-
-BATCH = 512  # directions that a set is given at once
+from estlib.filters.series import Series
 
 
 class Worst(NamedTuple):
@@ -68,11 +69,6 @@ class WorstCase(Frozen):
             raise EstlibError(
                 f"filter must be a KalmanFilter or a MinimaxFilter, got {type(filter).__name__}"
             )
-        if filter._stationary:
-            raise EstlibError(
-                'with cov0="stationary" the start would change with the true noise, but a worst '
-                "case holds it fixed. Give the filter a cov0 that covers every noise in the set"
-            )
         self._set(_filter=filter, _members=as_noise_set(noise_set, filter.system))
         self._set(_missing=None if missing is None else _as_missing(missing, filter.system))
 
@@ -81,7 +77,7 @@ class WorstCase(Frozen):
 
         The arguments are those of :class:`MinimaxFilter`. The result has ``.value`` and ``.noise``.
         """
-        f = self._filter
+        f = self._with_fixed_start()
         criterion = criterion_of(f.system, f._start, weight, horizon, self._missing)
         tuned = criterion(f.noise)
         member, bound = admitted(self._members, criterion).maximise(tuned.gradient)
@@ -95,7 +91,11 @@ class WorstCase(Frozen):
         made up for a diffuse start. For point readings, ``t`` is the sorted vector of all the
         reading times or dates.
         """
-        f, noises, points = self._filter, self._members, reads_points(self._filter.system)
+        f, noises, points = (
+            self._with_fixed_start(),
+            self._members,
+            reads_points(self._filter.system),
+        )
         asked = as_reading_times(t, "t")[0] if points else f._as_instants(t)
         along = as_list(direction, "direction", f.system.states)
         if points:
@@ -121,6 +121,62 @@ class WorstCase(Frozen):
             values[i : i + BATCH] += bounds
         which = which.reshape(asked.shape)
         return Worst(values[which] if asked.ndim else float(values[which]), members[which])
+
+    def smooth(
+        self,
+        y: ArrayLike,
+        *,
+        times: ArrayLike | None = None,
+        u: ArrayLike | None = None,
+        confidence: float = 0.95,
+    ) -> Band:
+        """A band for the noise-free outputs ``C x + D u`` at each time, from all the readings.
+
+        The estimate is that of the smoother for the filter's noise, and the band comes from its
+        largest variance over the set. The gaps are those of ``y``, whatever ``missing`` is. See
+        :doc:`/book/from-data/bands`.
+
+        Parameters
+        ----------
+        y, times, u
+            One series, as for :meth:`KalmanFilter.run`.
+        confidence : number
+            The least probability that each interval holds its value, if the noise is Gaussian.
+        """
+        data = Series.of(self._filter.system, y, times, u)
+        return band(self._filter, self._members, data, confidence)
+
+    def forecast(
+        self,
+        y: ArrayLike,
+        ahead: ArrayLike,
+        *,
+        times: ArrayLike | None = None,
+        u: ArrayLike | None = None,
+        u_ahead: ArrayLike | None = None,
+        confidence: float = 0.95,
+    ) -> Band:
+        """A band for later readings, their own noise included. The rest is as for :meth:`smooth`.
+
+        Parameters
+        ----------
+        ahead : count, or vector of times or dates
+            A count continues the data's dates by their calendar rule, or else by their median
+            step. The times of a discrete system must be among those steps.
+        u_ahead : shape (later steps, inputs)
+            The known input at each later step, if the system has one. Stacks of matrices must
+            cover those steps too.
+        """
+        data = Series.of(self._filter.system, y, times, u)
+        return band(self._filter, self._members, data, confidence, (ahead, u_ahead))
+
+    def _with_fixed_start(self) -> LinearFilter:
+        if self._filter._stationary:
+            raise EstlibError(
+                'with cov0="stationary" the start would change with the true noise, but this worst '
+                "case holds it fixed. Give the filter a cov0 that covers every noise in the set"
+            )
+        return self._filter
 
 
 def criterion_of(

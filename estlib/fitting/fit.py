@@ -1,0 +1,233 @@
+"""The variances of a system's noise, fitted to a series, and what can be promised from them."""
+
+import warnings
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from estlib.core.checks import as_covariance
+from estlib.core.dates import are_dates
+from estlib.core.errors import ConvergenceWarning, EstlibError, warn
+from estlib.core.frozen import Frozen
+from estlib.core.linalg import Array
+from estlib.core.noise import as_noise
+from estlib.core.systems import System, as_system, reads_points
+from estlib.filters.kalman import KalmanFilter
+from estlib.filters.minimax.bands import Band, as_confidence, band
+from estlib.filters.series import Series, is_even
+from estlib.fitting.checks import Checks, check_innovations
+from estlib.fitting.likelihood import Likelihood
+from estlib.fitting.peaks import Peak, find_peaks
+from estlib.fitting.region import Region
+from estlib.fitting.structural import Structural, TimedStructural
+
+
+class Fit(Frozen):
+    """What :func:`fit_noise` returns.
+
+    Attributes
+    ----------
+    variances : shape (parts,)
+    names : tuple of str
+        The names of the parts.
+    noise : shape (r, r)
+        The sum of the parts, each times its variance.
+    loglik : float
+        As :class:`KalmanFilter` defines it.
+    filter : KalmanFilter
+        The filter that is tuned to ``noise``.
+    checks : Checks
+        Tests of that filter's innovations.
+    """
+
+    variances: Array
+    names: tuple[str, ...]
+    noise: Array
+    loglik: float
+    filter: KalmanFilter
+    checks: Checks
+    _data: Series
+    _parts: Array
+    _likelihood: Likelihood
+    _peaks: list[Peak]
+    _regions: dict[float, Region]
+
+    def region(self, confidence: float = 0.95, *, joint: bool = False) -> Region:
+        """The noises that the data do not rule out, as a set for MinimaxFilter and WorstCase.
+
+        It holds the variances whose log-likelihood is within ``z² / 2`` of the peak, where ``z`` is
+        the one-sided normal point of ``confidence``. So each single worst case over it is an upper
+        confidence bound. With ``joint``, it is the larger χ² region that holds all the variances at
+        once. Both levels are large-sample approximations, which
+        :doc:`/book/from-data/coverage` measures.
+        """
+        from scipy.special import chdtri
+
+        confidence = as_confidence(confidence)
+        z = NormalDist().inv_cdf(confidence)
+        drop = float(chdtri(len(self._parts), 1 - confidence) if joint else z * z) / 2
+        if drop not in self._regions:
+            self._regions[drop] = Region(self._likelihood, self._peaks, self._parts, drop)
+        return self._regions[drop]
+
+    def smooth(self, confidence: float = 0.95) -> Band:
+        """A band for the noise-free readings at each time, gaps included.
+
+        The estimate is the fitted smoother's, and ``std`` its worst case over ``region(confidence)``.
+        """
+        return band(self.filter, self.region(confidence)._search, self._data, confidence)
+
+    def forecast(
+        self, ahead: ArrayLike, confidence: float = 0.95, *, u_ahead: ArrayLike | None = None
+    ) -> Band:
+        """A band for the next readings, their own noise included.
+
+        ``ahead`` and ``u_ahead`` are as for :meth:`WorstCase.forecast`, and the rest as for
+        :meth:`smooth`.
+        """
+        members = self.region(confidence)._search
+        return band(self.filter, members, self._data, confidence, (ahead, u_ahead))
+
+    def __repr__(self) -> str:
+        pairs = zip(self.names, self.variances, strict=True)
+        shown = ", ".join(f"{name}={variance:.5g}" for name, variance in pairs)
+        return f"<Fit: {shown}, loglik={self.loglik:.6g}>"
+
+
+def fit_noise(
+    system: System,
+    y: ArrayLike,
+    *,
+    parts: Any = None,
+    cov0: ArrayLike = "diffuse",
+    mean0: ArrayLike = 0,
+    times: ArrayLike | None = None,
+    u: ArrayLike | None = None,
+) -> Fit:
+    """Fit the variances of a system's noise to a series, by maximum likelihood.
+
+    The noise is ``Σ variances[j] * parts[j]``, and a variance may be exactly zero. The search needs
+    no starting values, does not depend on units, and uses the likelihood's exact gradient. It looks
+    for other peaks, but cannot prove that it has found the highest.
+    See :doc:`/book/from-data/fitting`.
+
+    Parameters
+    ----------
+    system : DiscreteSystem or ContinuousSystem
+        Such as :func:`structural` gives. That one takes even steps, or any ``times``.
+    y, times, u
+        One series, as for :meth:`KalmanFilter.run`.
+    parts : sequence of covariances, optional
+        Each is r variances, a matrix of shape (r, r) or a ``Noise``. By default they are a
+        structural model's own, or else each diagonal entry of the noise is one.
+    cov0, mean0
+        As for :class:`KalmanFilter`. A stationary start changes with the variances.
+
+    Raises
+    ------
+    EstlibError
+        If there are too few readings, or the model follows them with no noise at all.
+    NotIdentifiableError
+        If a part has no effect on the readings.
+
+    Warns
+    -----
+    EstlibWarning
+        If the data cannot tell some variances apart, or the ``checks`` show a plain misfit.
+
+    Examples
+    --------
+    >>> import estlib as el
+    >>> fit = el.fit_noise(el.structural(), [4, 6, 5, 7, 3, 5, 6, 4])
+    >>> fit.variances.round(3)  # the level stands still, and this is the sample variance
+    array([0.   , 1.714])
+    >>> band = fit.forecast(1)
+    >>> print(band.value.round(2), band.tuned_std.round(2), band.std.round(2))
+    [[5.]] [[1.39]] [[2.43]]
+    """
+    system, times = _in_time(as_system(system), y, times)
+    data = Series.of(system, y, times, u)
+    period = _longest_period(system, data)
+    parts, names = _as_parts(system, parts)
+    some = KalmanFilter(system, parts.sum(axis=0), cov0=cov0, mean0=mean0)  # checks the start
+    start = some._first_state()
+    start = start._replace(root=0 * start.root) if some._stationary else start
+    likelihood = Likelihood(system, parts, names, data, start, some._stationary)
+    peaks = find_peaks(likelihood)
+
+    def run(variances: Array) -> tuple[KalmanFilter, Any]:
+        f = KalmanFilter(system, np.tensordot(variances, parts, 1), cov0=cov0, mean0=mean0)
+        return f, f.run(data.y, times=data.times, u=data.u if system.known_inputs else None)
+
+    # The square-root recursion gives the result, and confirms the rise that the search saw.
+    best, usual = peaks[0], likelihood.usual
+    f, track = run(best.variances)
+    rise = best.loglik - likelihood.terms(usual[None]).loglik[0]
+    if not abs(track.loglik - run(usual)[1].loglik - rise) < 1e-3 + 1e-7 * abs(rise):
+        raise EstlibError(
+            "rounding has spoilt the likelihood. That happens if some readings repeat others "
+            "exactly, or if a state grows or decays hugely across a gap: leave out such readings "
+            "and long gaps at the start, or give decaying states a finite cov0"
+        )
+    if best.slope > 1e-2:
+        message = f"the search for the variances stopped on a slope of {best.slope:.2g}"
+        warnings.warn(f"{message}, short of the peak", ConvergenceWarning, stacklevel=2)
+    checks = check_innovations(track, data.columns, np.count_nonzero(best.variances) - 1, period)
+    if not checks.ok:
+        warn(f"the model does not fit, so its bands may not hold: {checks.complaint()}")
+    fit = Fit()
+    fit._set(variances=best.variances, names=names, noise=f.noise, loglik=track.loglik, filter=f)
+    fit._set(checks=checks, _data=data, _parts=parts, _likelihood=likelihood, _peaks=peaks)
+    fit._set(_regions={})
+    return fit
+
+
+def _in_time(system: System, y: Any, times: Any) -> tuple[System, Any]:
+    """A structural model takes steps, unless it is given times or its index is uneven."""
+    if not isinstance(system, Structural):
+        return system, times
+    index = getattr(y, "index", None)
+    if times is None and hasattr(index, "dtype") and not is_even(index):
+        if system.seasons:
+            unit = "days" if are_dates(index) else "the index's unit"
+            raise EstlibError(
+                "y.index is uneven, so it is unclear what the periods of the seasons count. Put NaN "
+                f"rows in the gaps to count steps, or pass times=y.index to count in {unit}"
+            )
+        times = index
+    return (system, None) if times is None else (system.at_any_times(), times)
+
+
+def _longest_period(system: System, data: Series) -> float:
+    """That of a structural model's seasons, in rows."""
+    if not isinstance(system, Structural | TimedStructural) or not system.seasons:
+        return 0
+    steps = np.diff(np.unique(data.times))
+    if system.continuous and len(steps) and min(system.seasons) < 1.999 * steps.min():
+        raise EstlibError(
+            f"a season of {min(system.seasons):g} is too short for readings that are at least "
+            f"{steps.min():g} apart. With times, periods count in the unit of time: days for dates"
+        )
+    return max(system.seasons) / (np.median(steps) if len(steps) else 1)
+
+
+def _as_parts(system: System, parts: Any) -> tuple[Array, tuple[str, ...]]:
+    r = system.noises
+    if parts is None and isinstance(system, Structural | TimedStructural):
+        return system.parts, system.part_names
+    if parts is None:
+        return np.eye(r)[:, :, None] * np.eye(r), tuple(f"w[{j}]" for j in range(r))
+    if not np.iterable(parts) or not len(parts):
+        raise EstlibError(f"parts must list covariances, got {parts!r}")
+    names = tuple(f"parts[{j}]" for j in range(len(parts)))
+    checked: list[Any] = [
+        as_noise(part, system._split, name, True, as_covariance)
+        for part, name in zip(parts, names, strict=True)
+    ]
+    if any(map(callable, checked)):
+        raise EstlibError("parts must be constant: put known changes of scale in G and H")
+    for part in checked if reads_points(system) else ():
+        KalmanFilter(system, part, cov0=0)  # refuses one that correlates the two noises
+    return np.array(checked), names

@@ -1,0 +1,74 @@
+"""The search for the peaks of a likelihood."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from estlib.core.linalg import Array
+from estlib.fitting.likelihood import WIDEST, Likelihood
+
+SCAN = 12  # points in the first look, for each variance
+CLIMBS = 6  # at most
+NEAR = 6.0  # a point is not climbed if it is this far below the best peak, and one has been
+
+
+class Peak(NamedTuple):
+    """A local maximum. ``slope`` is the largest gradient in the coordinates that is left."""
+
+    loglik: float
+    variances: Array
+    slope: float
+
+
+def find_peaks(likelihood: Likelihood) -> list[Peak]:
+    """The distinct peaks that a search finds, the highest first.
+
+    It scans all proportions of the variances, and climbs from the best points. A point is passed
+    over if the likelihood rises all the way from it to a peak that is known.
+    """
+    points, heights = likelihood.best_multiples(likelihood.scattered(SCAN * len(likelihood.usual)))
+    order = np.argsort(-heights)
+    order = order[np.isfinite(heights[order])]
+    peaks = [climb(likelihood, points[order[0]])]
+    order, tried = order[1:], peaks[0]
+    for _ in range(CLIMBS - 1):
+        order = order[heights[order] > peaks[0].loglik - NEAR][: 4 * len(likelihood.usual)]
+        if not (order := order[~_rises(likelihood, points[order], heights[order], tried)]).size:
+            break
+        tried, order = climb(likelihood, points[order[0]]), order[1:]
+        peaks = sorted([*peaks, tried], key=lambda peak: -peak.loglik)
+    return [p for i, p in enumerate(peaks) if not i or peaks[i - 1].loglik - p.loglik > 1e-6]
+
+
+def _rises(likelihood: Likelihood, points: Array, heights: Array, peak: Peak) -> Array:
+    """Whether the likelihood rises at each of some steps from each point to the peak."""
+    start, end = likelihood.coordinates(points), likelihood.coordinates(peak.variances)
+    shares = np.array([0.05, 0.3, 0.6, 0.85])[:, None, None]
+    between = likelihood.variances(start + shares * (end - start)).reshape(-1, len(end))
+    path = likelihood.best_multiples(between)[1].reshape(len(shares), -1)
+    path = np.vstack([heights, path, np.full(len(points), peak.loglik)])
+    with np.errstate(invalid="ignore"):
+        return (np.diff(path, axis=0) > -1e-7).all(axis=0)
+
+
+def climb(likelihood: Likelihood, variances: Array) -> Peak:
+    """The peak above a point, by a quasi-Newton method with bounds."""
+    from scipy.optimize import fmin_l_bfgs_b
+
+    u = likelihood.coordinates(variances)
+    base = likelihood.with_slope(u)[0]
+    # Each coordinate is scaled by about its curvature, the readings that its part explains.
+    trace = likelihood.terms(variances[None], True).trace[0]
+    scale = np.sqrt(np.maximum(trace * (variances + likelihood.least), 0.5) / 2)
+
+    def loss(v: Array) -> tuple[float, Array]:
+        height, slope = likelihood.with_slope(v / scale)
+        return (base - height, -slope / scale) if height > -np.inf else (1e3, -1 / scale)
+
+    bounds, slope = [(0, WIDEST * s) for s in scale], np.inf
+    for _ in range(3):  # a step onto an impossible point can end a search early
+        v, depth, _ = fmin_l_bfgs_b(loss, u * scale, bounds=bounds, factr=1e3, pgtol=1e-5)
+        u, gradient = v / scale, loss(v)[1]
+        if (slope := abs(np.where(v > 0, gradient, np.minimum(gradient, 0))).max()) < 1e-3:
+            break
+    return Peak(base - depth, likelihood.variances(u), float(slope))
