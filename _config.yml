@@ -5,7 +5,7 @@ only_build_toc_files: true
 exclude_patterns: [".*", "_build"]
 
 execute:
-  execute_notebooks: force
+  execute_notebooks: inline
   timeout: 600
   stderr_output: error
 
@@ -29,6 +29,7 @@ sphinx:
     html_css_files: [book.css]
     bibtex_reference_style: author_year
     nb_merge_streams: true
+    nb_eval_name_regex: ".+" # the {eval} role may hold any expression
     nb_render_markdown_format: myst
     nb_code_prompt_show: "Show the code"
     nb_code_prompt_hide: "Hide the code"

@@ -13,6 +13,7 @@ from playwright.sync_api import Browser, Request, ViewportSize, sync_playwright
 
 BROWSERS = ("chromium", "chromium-browser", "google-chrome")
 PHONE = ViewportSize(width=375, height=800)
+DESKTOP = ViewportSize(width=1280, height=800)
 
 # Runs in the page once MathJax is done. Folded parts are opened, since a reader may open them.
 INSPECT = r"""async () => {
@@ -39,6 +40,28 @@ INSPECT = r"""async () => {
     return [faults, all("a[href]").map(link => link.href), all("[id]").map(node => node.id)];
 }"""
 
+# Runs after INSPECT, at the width of a desktop, where nothing should need scrolling sideways.
+CLIPPED = r"""() => {
+    const faults = [];
+    const kinds = {code: "pre", formula: "mjx-container > :first-child", table: "table"};
+    for (const [kind, selector] of Object.entries(kinds))
+        for (const node of document.querySelectorAll(`article :is(${selector})`)) {
+            if (!node.getClientRects().length) continue;
+            const {left, right} = node.getBoundingClientRect();
+            let lost = kind == "formula" ? 0 : node.scrollWidth - node.clientWidth;
+            for (let box = node.parentElement; box.closest("article"); box = box.parentElement) {
+                if (!box.matches("article") && getComputedStyle(box).overflowX == "visible")
+                    continue;
+                const edge = box.getBoundingClientRect();
+                lost = Math.max(lost, right - edge.right, edge.left - left);
+            }
+            const whole = node.closest("mjx-container") ?? node;
+            const text = whole.textContent.trim().replace(/\s+/g, " ").slice(0, 60);
+            if (lost > 2) faults.push(`${kind} clipped by ${Math.round(lost)} px: ${text}`);
+        }
+    return faults;
+}"""
+
 
 class Page(NamedTuple):
     faults: list[str]
@@ -62,6 +85,8 @@ def visit(browser: Browser, path: Path) -> Page:
         tab.on("requestfailed", failed)
         tab.goto(path.as_uri(), timeout=120_000)
         page = Page(*tab.evaluate(INSPECT))
+        tab.set_viewport_size(DESKTOP)
+        page.faults.extend(tab.evaluate(CLIPPED))
     return page._replace(faults=faults + page.faults)
 
 

@@ -6,9 +6,15 @@ block (``S`` for ``C P C' + R``) and substitute for one of its parts (``R = S - 
 """
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import sympy as sp
+
+
+def matrices(names: str, rows: Any, columns: Any) -> Any:
+    """Matrix symbols of one shape, as ``sympy.symbols`` makes scalars. ``Khat`` gets a hat."""
+    made = tuple(sp.MatrixSymbol(name, rows, columns) for name in names.split())
+    return made[0] if len(made) == 1 else made
 
 
 def expand(
@@ -44,6 +50,95 @@ def _trace(M: Any, rules: Mapping[Any, Any]) -> Any:
         for i in range(len(order))
     ]
     return coefficient * sp.Trace(min(forms, key=lambda form: (len(str(form)), str(form))))
+
+
+def _products(expression: Any) -> list[tuple[Any, list[Any]]]:
+    """The coefficient and the matrix factors of each term of a sum."""
+    terms = expression.args if isinstance(expression, sp.MatAdd) else [expression]
+    return [
+        term.as_coeff_matrices() if isinstance(term, sp.MatMul) else (sp.S.One, [term])
+        for term in terms
+        if not term.is_ZeroMatrix
+    ]
+
+
+def _product(coefficient: Any, factors: list[Any], size: Any) -> Any:
+    return (coefficient * sp.MatMul(*(factors or [sp.Identity(size)]))).doit()
+
+
+def collect(expression: Any, *symbols: Any) -> Any:
+    """Gather the terms of an expanded sum that start or end with one of the matrix ``symbols``.
+
+    ``K C P C' K' + K R K' - K C P + P`` becomes ``P + K (C P C' + R) K' - K C P`` for ``K``.
+    """
+    ends = {*symbols, *(X.T for X in symbols)}
+    groups: dict[tuple[Any, ...], list[Any]] = {}
+    for coefficient, factors in _products(expression):
+        left = factors[:1] if factors[0] in ends else []
+        right = factors[-1:] if factors[-1] in ends and len(factors) > len(left) else []
+        middle = factors[len(left) : len(factors) - len(right)]
+        size = left[0].cols if left else factors[0].rows
+        groups.setdefault((tuple(left), tuple(right)), []).append(
+            _product(coefficient, middle, size)
+        )
+    terms = []
+    for (start, end), middles in groups.items():
+        if len(middles) == 1 or not (start or end):
+            terms += [sp.MatMul(*start, middle, *end).doit() for middle in middles]
+        elif all(_products(middle)[0][0].could_extract_minus_sign() for middle in middles):
+            terms.append(sp.MatMul(-1, *start, sp.MatAdd(*(-x for x in middles)), *end))
+        else:
+            terms.append(sp.MatMul(*start, sp.MatAdd(*middles), *end))
+    return sp.MatAdd(*terms) if len(terms) > 1 else terms[0] if terms else expression
+
+
+class Square(NamedTuple):
+    """A quadratic in ``X``, as ``square + rest``. The square vanishes at ``X = centre``."""
+
+    centre: Any
+    weight: Any
+    square: Any
+    rest: Any
+
+
+def complete_square(
+    quadratic: Any,
+    X: Any,
+    symmetric: Iterable[Any] = (),
+    given: Mapping[Any, Any] | None = None,
+    name: Any = None,
+) -> Square:
+    """Write a symmetric quadratic in ``X`` as ``(X - centre) weight (X - centre)' + rest``.
+
+    If ``X'`` stands on the left, the square is ``(X - centre)' weight (X - centre)``. The weight is
+    assumed invertible. Where it is a sum, the symbol ``name`` stands for it in the other results.
+    """
+    symmetric = list(symmetric)
+    products = _products(expand(quadratic, symmetric, given))
+    second = [(c, f) for c, f in products if len(f) > 1 and {f[0], f[-1]} == {X, X.T}]
+    if not second:
+        raise ValueError(f"no term starts and ends with {X} and its transpose")
+    first, last = second[0][1][0], second[0][1][-1]
+    inner = [_product(c, f[1:-1], first.cols) for c, f in second if f[0] == first]
+    weight = sp.MatAdd(*inner).doit()
+    zero = sp.ZeroMatrix(*last.shape)
+    linear = [(c, f) for c, f in products if f[0] == first and (c, f) not in second]
+    cross = sum((_product(-c, f[1:], first.cols) for c, f in linear), zero)
+    constant = sp.ZeroMatrix(*quadratic.shape)
+    constant = sum((_product(c, f, None) for c, f in products if not sp.Tuple(*f).has(X)), constant)
+    mirrored = expand(cross.T, symmetric)
+    rebuilt = first * weight * last - first * cross - mirrored * last + constant
+    left_over = expand(quadratic - rebuilt, symmetric, given)
+    lopsided = expand(weight - weight.T, symmetric, given)
+    if weight.has(X) or cross.has(X) or not (left_over.is_ZeroMatrix and lopsided.is_ZeroMatrix):
+        raise ValueError(f"this is not a symmetric quadratic in {X}: list the symmetric matrices")
+    named = weight if name is None else name
+    centre = mirrored * named.I if first == X else named.I * cross
+    off = X - centre
+    square = sp.MatMul(off, named, sp.Transpose(off))
+    if first != X:
+        square = sp.MatMul(sp.Transpose(off), named, off)
+    return Square(centre, weight, square, constant - mirrored * named.I * cross)
 
 
 def vanishes(
