@@ -237,12 +237,13 @@ def _project_out(work: Work, c: int, count: int, units: Array) -> float:
         _subtract(work, c, j - series, share)
         for i in range(len(units) if bound else 0):
             terms[i] += bound * abs(mean[j, m + i])
-    square = 0.0
+    square, left = 0.0, False
     for i in range(len(units)):
-        if c >= series and (abs(mean[c, m + i]) < CANCELLED * terms[i]):
+        if c >= series and abs(mean[c, m + i]) < ROUNDING * terms[i]:
             mean[c, m + i] = 0.0
         square += (mean[c, m + i] / units[i]) ** 2
-    return np.sqrt(square)
+        left |= abs(mean[c, m + i]) > CANCELLED * terms[i]
+    return np.sqrt(square) if left else 0.0
 
 
 @kernel

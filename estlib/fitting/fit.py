@@ -145,7 +145,7 @@ def fit_noise(
     array([0.   , 1.714])
     >>> band = fit.forecast(1)
     >>> print(band.value.round(2), band.tuned_std.round(2), band.std.round(2))
-    [[5.]] [[1.39]] [[2.43]]
+    [[5.]] [[1.39]] [[2.67]]
     """
     system, times = _in_time(as_system(system), y, times)
     data = Series.of(system, y, times, u)

@@ -14,7 +14,8 @@ from estlib.fitting.likelihood import WIDEST, Likelihood
 from estlib.fitting.peaks import Peak
 
 SCAN = 64  # points in the first look, for each variance
-RIVAL = 0.7  # another lobe of the region is searched too, if it reaches this share of the best
+LOBES = 3  # searched for one worst case, at most
+RIVAL = 0.85  # another lobe of the region is searched too, if it reaches this share of the best
 ALIKE = 0.04  # directions this close share a search, which costs about the square of it
 SLACK = 1e-6  # of log-likelihood, by which a member may lie outside
 
@@ -100,20 +101,21 @@ class _Search:
         width = np.sqrt(1 - np.minimum(self.fitted / self.reach, 1))
         distance = np.where(total > 0, np.inf, 0)
         while len(slopes) and distance[k := distance.argmax()] > ALIKE:
-            values, lobe = members @ slopes[k], (members * slopes[k]).argmax(axis=1)
-            starts = [np.where(lobe == j, values, -1).argmax() for j in np.unique(lobe)]
-            found = [
-                self._push(slopes[k], members[i])
-                for i in starts
-                if values[i] >= RIVAL * values.max()
-            ]
-            members = np.vstack([members, found])
+            members = np.vstack([members, self._from_each_lobe(slopes[k], members)])
             distance = np.minimum(distance, abs(shares - shares[k]) @ width)
         best = [
             (some @ members.T).argmax(axis=1)
             for some in np.array_split(slopes, 1 + len(slopes) // 4096)
         ]
         return members[np.concatenate(best)]
+
+    def _from_each_lobe(self, slopes: Array, members: Array) -> list[Array]:
+        """Local maxima from the best members that differ in which two variances stand out."""
+        values, leading = members @ slopes, (members * slopes).argmax(axis=1)
+        others = members / self.reach * (np.arange(len(slopes)) != leading[:, None])
+        order, lobes = np.argsort(-values), leading * len(slopes) + others.argmax(axis=1)
+        starts = order[np.sort(np.unique(lobes[order], return_index=True)[1])[:LOBES]]
+        return [self._push(slopes, members[i]) for i in starts if values[i] >= RIVAL * values.max()]
 
     def _farthest(self, variances: Array) -> Array:
         """The largest multiple of each row that is in the region, for those that have one."""

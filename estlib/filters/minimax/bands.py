@@ -154,8 +154,8 @@ def band(
     tuned = Parts(recursion.state, own[None], zero[None], start, drive, whole.y, np.ones(1))
     errors, span = SmoothingErrors(tuned, target[0]), span_of(members, system)
     known = np.isfinite(claimed)
-    usual = np.where(known, claimed, 0).max(axis=0) + diagonal(own)[:, :m].mean(axis=0)
-    usual += (target[0] ** 2 @ diagonal(own)[:, m:, None]).mean(axis=(0, 2))
+    # An exact reading leaves no variance, so a typical innovation's sets a floor.
+    usual = np.count_nonzero(tuned.precision, axis=0) / np.maximum(tuned.precision.sum(axis=0), 1e-300)
     if not (abs(variances(own, fixed) - claimed) <= 1e-4 * claimed + 1e-9 * usual)[known].all():
         raise EstlibError(
             "rounding has spoilt the worst case, as it can when a state grows or decays hugely "
