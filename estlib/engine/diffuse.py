@@ -14,6 +14,7 @@ length, then the logarithm of how far its pending equations have been magnified.
 """
 
 import numpy as np
+from numpy import uint64
 
 from estlib.core.linalg import CANCELLED, EPS, Array
 from estlib.engine.compiling import inlined, kernel
@@ -58,7 +59,15 @@ def _subtract(work: Work, c: int, j: int, share: float) -> None:
     if share == 0:
         return
     k = c - series
-    subtract(mean, c, 0, tally.rows, share, mean[series + j], k >= 0)
+    # The source ends if all its loadings in x[k+1] cancel. To clear only some would turn it.
+    ahead, ends = len(work.largest) + n, k >= 0
+    for i in range(ahead, ahead + n if ends else 0):
+        ends = ends and abs(mean[c, i] - share * mean[series + j, i]) <= CANCELLED * abs(mean[c, i])
+    for i in range(uint64(tally.rows)):
+        entry = mean[uint64(c), i]
+        rest = entry - share * mean[uint64(series + j), i]
+        mean[uint64(c), i] = 0.0 if k >= 0 and abs(rest) < ROUNDING * abs(entry) else rest
+    clear(mean, c, c + ends, ahead, ahead + n)
     subtract(equations, c, 0, tally.pending, share, equations[series + j], False)
     if k >= 0:
         longer = max(origin[k, n], origin[j, n])
@@ -133,12 +142,14 @@ def spend_reading(work: Work, p: int, exact: bool, inputs: bool) -> bool:
 def add_equation(work: Work, p: int, std: float) -> None:
     """Keep the innovation of reading ``p``, which has moved the means, as an equation."""
     mean, tally, series = work.mean, work.tally[0], len(work.loglik)
+    n, ahead = len(work.root), len(work.largest) + len(work.root)
     for c in range(series + tally.diffuse):
         work.equations[c, tally.pending] = mean[c, p] / std
         # Rounding in the innovation must not bring back a source that the transition has ended.
-        for i in range(p + 1, tally.rows if c >= series else 0):
-            if abs(mean[c, i]) < 1e-12 * work.size[p] * abs(work.gain[p, i]):
-                mean[c, i] = 0.0
+        ended = c >= series
+        for i in range(ahead, ahead + n if ended else 0):
+            ended = ended and abs(mean[c, i]) <= 1e-12 * work.size[p] * abs(work.gain[p, i])
+        clear(mean, c, c + ended, ahead, ahead + n)
     work.size[len(work.finite) + tally.pending] = work.size[p] / std
     tally.pending += 1
 

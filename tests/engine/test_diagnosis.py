@@ -98,6 +98,15 @@ def test_twin_decaying_states_stay_unknown_for_good():
     assert a.loglik == pytest.approx(b.loglik, rel=1e-12)
 
 
+@pytest.mark.parametrize("days", [300, 400, 900])
+def test_weekends_that_are_never_read_stay_apart_from_a_yearly_season(days):
+    model, y = el.structural(True, [7, 365.25], 3), np.random.default_rng(0).normal(size=days)
+    y[(np.arange(days) % 7 > 4) | (np.random.default_rng(0).random(days) < 0.1)] = np.nan
+    noise = np.tensordot([0.3, 1e-5, 1e-3, 1e-3, 1], model.parts, 1)
+    last = el.KalmanFilter(model, noise, cov0="diffuse").run(y).value[-1]
+    assert np.isnan(last).tolist() == [name == "level" or " 7 " in name for name in model.names]
+
+
 def test_a_half_turn_with_both_its_states_leaves_the_second_unknown():
     turn = [[np.cos(np.pi), np.sin(np.pi)], [-np.sin(np.pi), np.cos(np.pi)]]
     y = np.random.default_rng(0).normal(size=500)
