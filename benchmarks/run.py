@@ -41,7 +41,26 @@ def series(n: int, m: int, steps: int, missing: float) -> cases.Case:
 
 
 # The work, the peer, the aim, and what makes the case.
-RACES: list[tuple[str, str, int | None, Callable[[], cases.Case]]] = [
+RACES: list[tuple[str, str, float | None, Callable[[], cases.Case]]] = [
+    ("Fit of a trend to 8 yearly series", "statsmodels", 2, partial(cases.fitting, "yearly")),
+    (
+        "The same, with region and forecast",
+        "statsmodels",
+        1 / 3,
+        partial(cases.fitting, "yearly", True),
+    ),
+    (
+        "Fit of a trend and a season to 8 monthly series",
+        "statsmodels",
+        2,
+        partial(cases.fitting, "monthly"),
+    ),
+    (
+        "The same, with region and forecast",
+        "statsmodels",
+        1 / 3,
+        partial(cases.fitting, "monthly", True),
+    ),
     ("A stream of 1,000 readings, 4 states, 2 outputs", "filterpy", 1, partial(cases.stream, 4, 2)),
     ("The same, 15 states, 6 outputs", "filterpy", 1, partial(cases.stream, 15, 6)),
     (
@@ -78,9 +97,10 @@ RACES: list[tuple[str, str, int | None, Callable[[], cases.Case]]] = [
 FIRST_CALLS = """
 import time, estlib as el
 f, g = (el.KalmanFilter(el.DiscreteSystem(1, 1), 1, cov0=cov0) for cov0 in (1, "diffuse"))
-for call in (f.run, f.smooth, lambda y: el.recursive_gauss_markov([[1], [2]], y, 1), g.run):
+regress, fit = lambda y: el.recursive_gauss_markov(y, y, 1), lambda y: el.fit_noise(f.system, y)
+for call in (f.run, f.smooth, regress, g.run, fit):
     start = time.perf_counter()
-    call([1, 2])
+    call([1, 2, 5, 3])
     print(time.perf_counter() - start)
 """
 
@@ -134,7 +154,9 @@ def races() -> None:
     header("Work", "Peer", "estlib (ms)", "Peer (ms)", "Ratio", "Aim")
     for work, peer, aim, make in RACES:
         own, other = race(make())
-        verdict = "" if aim is None else f"{aim}×" + ("" if other >= aim * own else ", **missed**")
+        verdict = (
+            "" if aim is None else f"{aim:.2g}×" + ("" if other >= aim * own else ", **missed**")
+        )
         row(work, peer, f"{1e3 * own:,.1f}", f"{1e3 * other:,.1f}", f"{other / own:.1f}×", verdict)
 
 
@@ -179,14 +201,28 @@ def growth() -> None:
             )
 
 
-def first_calls() -> None:
+def fit_growth() -> None:
+    model = el.structural(slope=True)
+
+    def promise(y: Any) -> None:
+        fit = el.fit_noise(model, y)
+        fit.smooth(), fit.forecast(12)
+
     header(
-        "First call (s)",
-        "Filter",
-        "Then the smoother",
-        "Then recursive regression",
-        "Then a diffuse start",
+        "Readings", "Fit (ms)", "With region, smoothed band and forecast (ms)", "Peak memory (MB)"
     )
+    for size in (1000, 10_000, 100_000):
+        y = el.simulate(model, [0.1, 1e-4, 1], size, seed=0).y
+        times = seconds(partial(el.fit_noise, model, y), partial(promise, y), rounds=3)
+        tracemalloc.start()
+        promise(y)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        row(f"{size:,}", *(f"{1e3 * t:,.0f}" for t in times), f"{peak / 1e6:,.1f}")
+
+
+def first_calls() -> None:
+    header("First call (s)", "Filter", "Then smoother", "Regression", "Diffuse start", "Fit")
     with tempfile.TemporaryDirectory() as cache:
         for when in ("Compiling", "From the cache, in a new process"):
             environment = os.environ | {"NUMBA_CACHE_DIR": cache}
@@ -203,4 +239,5 @@ if __name__ == "__main__":
     engine()
     races()
     growth()
+    fit_growth()
     first_calls()

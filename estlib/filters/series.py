@@ -123,8 +123,8 @@ class Series(NamedTuple):
             picked[apart > 1e-6 * (labels[1] - labels[0])] = -1
         if (picked < 0).any():
             raise EstlibError(
-                f"ahead must hold later steps of this system, which go on {labels[0]}, {labels[1]}, "
-                f"..., but it has {list(ahead)[(picked < 0).argmax()]}"
+                f"ahead must hold later steps of this system, which go on {labels[0]}, "
+                f"{labels[1]}, ..., but it has {list(ahead)[(picked < 0).argmax()]}"
             )
         end = picked.max() + 1
         return times[:end], None if index is None else index[:end], picked

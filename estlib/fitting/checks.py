@@ -1,4 +1,4 @@
-"""Tests of whether a filter's innovations look like the white Gaussian noise that they should be."""
+"""Tests of whether a filter's innovations look like white Gaussian noise, as they should."""
 
 from typing import Any, NamedTuple
 

@@ -75,7 +75,7 @@ class Fit(Frozen):
     def smooth(self, confidence: float = 0.95) -> Band:
         """A band for the noise-free readings at each time, gaps included.
 
-        The estimate is the fitted smoother's, and ``std`` its worst case over ``region(confidence)``.
+        The estimate is the fitted smoother's. ``std`` is its worst case over the region.
         """
         return band(self.filter, self.region(confidence)._search, self._data, confidence)
 
@@ -193,8 +193,8 @@ def _in_time(system: System, y: Any, times: Any) -> tuple[System, Any]:
         if system.seasons:
             unit = "days" if are_dates(index) else "the index's unit"
             raise EstlibError(
-                "y.index is uneven, so it is unclear what the periods of the seasons count. Put NaN "
-                f"rows in the gaps to count steps, or pass times=y.index to count in {unit}"
+                "y.index is uneven, so it is unclear what the periods of the seasons count. Put "
+                f"NaN rows in the gaps to count steps, or pass times=y.index to count in {unit}"
             )
         times = index
     return (system, None) if times is None else (system.at_any_times(), times)

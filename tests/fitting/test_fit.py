@@ -189,7 +189,7 @@ def test_periods_must_have_a_clear_unit():
     y = pd.Series(simulated(model, [1, 0, 1], 60), pd.date_range("2001", periods=60, freq="MS"))
     with pytest.raises(el.EstlibError, match="days for dates"):
         el.fit_noise(model, y, times=y.index)
-    with pytest.raises(el.EstlibError, match="uneven.*times=y.index"):
+    with pytest.raises(el.EstlibError, match=r"uneven.*times=y\.index"):
         el.fit_noise(model, y.drop(y.index[[5, 9]]))
     assert el.fit_noise(LEVEL, y.drop(y.index[[5, 9]])).filter.system.continuous
 

@@ -108,7 +108,7 @@ def test_ten_variances_beat_a_random_search():
 
 def test_bad_uses_are_named():
     fit = el.fit_noise(TREND, YEARLY[0].x)
-    with pytest.raises(el.EstlibError, match="between 0.5 and 1"):
+    with pytest.raises(el.EstlibError, match=r"between 0\.5 and 1"):
         fit.region(95)
     with pytest.raises(el.EstlibError, match="3 noises, but this one has 2"):
         el.WorstCase(el.KalmanFilter(el.structural(), 1, cov0=1), fit.region())

@@ -80,7 +80,7 @@ class Band:
     def plot(self, axes: Any = None, *, readings: bool = True) -> Any:
         """Draw each output with its band and the ``readings``, and return the matplotlib axes.
 
-        Dotted lines show the band that the filter itself claims. ``axes`` holds one for each output.
+        Dotted lines show the band that the filter claims. ``axes`` holds one for each output.
         """
         if axes is None:
             subplots = optional("matplotlib.pyplot").subplots
@@ -155,7 +155,9 @@ def band(
     errors, span = SmoothingErrors(tuned, target[0]), span_of(members, system)
     known = np.isfinite(claimed)
     # An exact reading leaves no variance, so a typical innovation's sets a floor.
-    usual = np.count_nonzero(tuned.precision, axis=0) / np.maximum(tuned.precision.sum(axis=0), 1e-300)
+    usual = np.count_nonzero(tuned.precision, axis=0) / np.maximum(
+        tuned.precision.sum(axis=0), 1e-300
+    )
     if not (abs(variances(own, fixed) - claimed) <= 1e-4 * claimed + 1e-9 * usual)[known].all():
         raise EstlibError(
             "rounding has spoilt the worst case, as it can when a state grows or decays hugely "

@@ -15,7 +15,7 @@ TIMES = np.array([0, 0.4, 1, 1.1, 2, 2.5, 3.5, 3.6, 4, 4.5, 5, 6.5])
 
 
 def exact_variances(f, y, noises):
-    """Of the smoothed outputs and the forecasts, under each noise: two arrays (noises, steps, m)."""
+    """Of the smoothed outputs and the forecasts, under each noise: (noises, steps, m) each."""
     total, gaps = N + AHEAD, np.isnan(np.vstack([y, np.full((AHEAD, 2), np.nan)]))
     units = np.where(gaps, np.nan, np.eye(2 * total).reshape(-1, total, 2))
     weights = f.smooth(units, times=TIMES).value.transpose(1, 2, 0)

@@ -1,0 +1,140 @@
+"""What the labs for a reader's own table share: reading it, its times, notes, and saving."""
+
+import os
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from estlib.core.dates import is_even
+from estlib.core.errors import EstlibError, EstlibWarning, optional, warn
+from estlib.core.linalg import Array
+from estlib.lab.page import table
+from estlib.lab.record import record
+from estlib.lab.tables import read_table
+
+DAYS = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1, "week": 7}
+DAYS |= {"month": 365.25 / 12, "year": 365.25}
+
+
+class OwnTable:
+    """A reader's table as ``.data``, and the file ``.target`` for what a lab makes of it.
+
+    With no ``path``, ``simulate(file)`` writes a table. With no ``output``, the target's name is
+    the table's with ``suffix``. The other arguments go to ``read_table``.
+    """
+
+    def __init__(
+        self,
+        path: str,
+        *columns: Any,
+        output: str,
+        suffix: str,
+        simulate: Callable[[Path], object],
+        **options: Any,
+    ) -> None:
+        self.notes: list[str] = []
+        with tempfile.TemporaryDirectory() as scratch, self.noting():
+            source = Path(path).expanduser() if path else Path(scratch, "made.csv")
+            if not path:
+                simulate(source)
+            self.data = read_table(source, *columns, **options)
+        self.name, self.wanted = source.name if path else "Simulated table", bool(path or output)
+        target = Path(output or f"{source.stem}-{suffix}.csv").expanduser()
+        if output and target.is_dir():
+            raise EstlibError(f"output must name a file, but {output!r} is a folder")
+        if run := os.environ.get("ESTLIB_RUN"):  # each point of a sweep gets a file of its own
+            target = target.with_stem(f"{target.stem}-{run}")
+        if path and os.path.exists(real := target.resolve()) and real.samefile(source):
+            raise EstlibError(f"output must not be the table that is read, got {output!r}")
+        self.target, self.dated = target, self.data.index.dtype.kind in "mM"
+
+    @contextmanager
+    def noting(self) -> Iterator[None]:
+        """Print the warnings of a block as notes, and record all the notes so far."""
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always", EstlibWarning)
+            try:
+                yield
+            finally:
+                new = [*dict.fromkeys(str(note.message) for note in said)]
+                for note in new:
+                    print(f"Note: {note}")
+        if new:
+            self.notes += new
+            record(notes="; ".join(self.notes))
+
+    def describe(self) -> None:
+        """Show the table's span, and each column's readings and range."""
+        data = self.data
+        first, last = data.index[[0, -1]].astype(str)
+        print(f"{self.name}: from {first} to {last}")
+        print(f"Rows: {len(data)}. Distinct times: {data.index.nunique()}.")
+        rows = [[name, y.count(), y.isna().sum(), y.min(), y.max()] for name, y in data.items()]
+        table(["column", "readings", "gaps", "least", "greatest"], rows, ".6g")
+
+    def elapsed(self, time_unit: str) -> Array:
+        """The time since the first row. The unit applies to dates; numbers keep their own."""
+        if time_unit not in DAYS:
+            raise EstlibError(f"time_unit must be one of {', '.join(DAYS)}, got {time_unit!r}")
+        since = self.data.index - self.data.index[0]
+        return np.array(since.total_seconds() / 86400 / DAYS[time_unit] if self.dated else since)
+
+    def on_even_steps(self) -> Any:
+        """The data with an empty row for each skipped step; None if the times have no step."""
+        data, pd = self.data, optional("pandas")
+        index = data.index
+        if is_even(index):
+            return data
+        if not index.is_unique:
+            return None
+        monthly = index.dtype.kind == "M" and (index.is_month_end.all() or index.day.nunique() == 1)
+        counts = np.array(12 * index.year + index.month) if monthly else self.elapsed("second")
+        if not (shortest := np.diff(counts).min()):
+            return None
+        step = (span := counts[-1] - counts[0]) / round(span / shortest)
+        if abs((rows := (counts - counts[0]) / step) - rows.round()).max() > 0.02:
+            return None
+        if rows[-1] >= 3 * len(data):
+            return None
+        places, rows = np.arange(round(rows[-1]) + 1), rows.round().astype(int)
+        if monthly:
+            end = index.is_month_end.all()
+            offset = pd.offsets.MonthEnd if end else lambda k: pd.DateOffset(months=k)
+            labels = pd.Series([index[0] + offset(round(step * k)) for k in places])
+        else:
+            labels = pd.Series(index[0] + (index[-1] - index[0]) / rows[-1] * places)
+            labels = labels.round().astype(int) if index.dtype.kind in "iu" else labels
+        warn(f"{len(places) - len(data)} steps have no row in the table, and count as gaps")
+        whole = data.set_axis(rows).reindex(places)
+        return whole.set_axis(pd.Index(labels, name=index.name))
+
+    def save(self, results: dict[str, Any]) -> None:
+        """Write a frame for each column, side by side, unless the table was only simulated."""
+        if not self.wanted:
+            return
+        frames = [frame.add_prefix(f"{name}_") for name, frame in results.items()]
+        self.target.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=self.target.parent) as scratch:
+            optional("pandas").concat(frames, axis=1).to_csv(Path(scratch, "part"))
+            os.replace(Path(scratch, "part"), self.target)  # whole, or not at all
+        print(f"Wrote {self.target}")
+        record(saved_as=str(self.target))
+
+
+def record_column(k: int, **results: object) -> None:
+    """Record the results of value column ``k``. Those of the second end in ``_2``, and so on."""
+    record(**{key + (f"_{k + 1}" if k else ""): value for key, value in results.items()})
+
+
+def numbers(value: Any, name: str) -> list[float]:
+    """A lab's parameter that lists numbers: one, a list, or text with commas."""
+    try:
+        words = value.replace(",", " ").split() if isinstance(value, str) else np.ravel(value)
+        return [float(word) for word in words]
+    except (TypeError, ValueError):
+        raise EstlibError(f"{name} must be numbers with commas between, got {value!r}") from None
