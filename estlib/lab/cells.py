@@ -1,14 +1,13 @@
-"""Turn a column of text into numbers or times. One convention must fit the whole column."""
+"""Turn a column of text into numbers and gaps. One convention must fit the whole column."""
 
 import re
-import warnings
+import unicodedata
 from collections.abc import Iterable
-from datetime import datetime
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from estlib.core.errors import EstlibError, EstlibWarning, optional
+from estlib.core.errors import EstlibError, warn
 from estlib.core.linalg import Array
 
 BLANKS = {"", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "nan", "null", "none", "\\n", "?"}
@@ -21,10 +20,14 @@ _NUMBER = {
     )
     for mark, group in (".,", ",.")
 }
-_DATE = re.compile(r"(?<![\d:])(\d{1,4})([./-]) ?(\d\d?)\2 ?(\d{4}|\d\d?)(?!\d)\.?,?")
-_YEAR, _MONTH = r"(1[89]|20)\d\d", "(0[1-9]|1[0-2])"
-_PACKED = re.compile(rf"{_YEAR}\.?{_MONTH}([0-3]\d(\d\d){{0,3}})?|{_MONTH}\.{_YEAR}")
-_CLOCK = re.compile(r"\d+:[0-5]\d:[0-5]\d([.,]\d+)?")
+# Nines, and what loggers and binary formats put in place of a reading.
+_CODE = re.compile(r"-?(9{2,}(\.9+)?|9\.99+|[67]999|8{4,}|7{4,}|3276[78]|65535|[\d.]+e\+[23]\d)")
+# Full-width forms, the true minus sign, and characters that do not show.
+_PLAIN = {0xFEE0 + k: chr(k) for k in range(33, 127)} | {0x2212: "-", 0x200B: "", 0xFEFF: ""}
+
+
+class Number(str):
+    """A cell that a workbook stores as a number, so that its decimal mark is not in doubt."""
 
 
 class Column(NamedTuple):
@@ -38,6 +41,16 @@ class Column(NamedTuple):
         return f"{self.cells[row]!r} (line {self.lines[row]}, column {self.name!r})"
 
 
+def tidy(cell: str) -> str:
+    """A cell in plain characters, without stray spaces."""
+    return " ".join((cell if cell.isascii() else cell.translate(_PLAIN)).split())
+
+
+def key(name: str) -> str:
+    """What is left of a name when its letter case and its spacing do not count."""
+    return unicodedata.normalize("NFKC", tidy(name)).casefold().lstrip("# ").replace("_", " ")
+
+
 def marks_of(cell: str) -> str:
     """The decimal marks with which a cell is a number."""
     return "".join(mark for mark, form in _NUMBER.items() if form.fullmatch(cell))
@@ -45,10 +58,9 @@ def marks_of(cell: str) -> str:
 
 def as_numbers(column: Column, decimal: str, separator: str, others: Iterable[str]) -> Array:
     """NaN stands for a blank. The table's ``others`` cells may show which mark is decimal."""
-    marks, rows = (
-        decimal or ".,",
-        [i for i, c in enumerate(column.cells) if c.lower() not in BLANKS],
-    )
+    values = np.array([float(c) if isinstance(c, Number) else np.nan for c in column.cells])
+    marks = decimal or ".,"
+    rows = [i for i in np.flatnonzero(np.isnan(values)) if column.cells[i].lower() not in BLANKS]
     for row in rows:
         if not (fits := marks_of(column.cells[row])):
             raise EstlibError(
@@ -61,7 +73,8 @@ def as_numbers(column: Column, decimal: str, separator: str, others: Iterable[st
     marked = [row for row in rows if re.search("[.,]", column.cells[row])]
     if len(marks) == 2 and marked:  # each of these has one mark, then three digits
         found = {mark for row in marked for mark in ".," if mark in column.cells[row]}
-        shown = {fits for cell in others if len(fits := marks_of(cell)) == 1}
+        texts = (cell for cell in others if not isinstance(cell, Number))
+        shown = {fits for cell in texts if len(fits := marks_of(cell)) == 1}
         marks = "," if separator == ";" else "."
         doubt = f"{column.at(marked[0])} is ambiguous: its mark may be decimal or group thousands"
         advice = "set decimal to '.' or ',', whichever is the table's decimal mark"
@@ -70,112 +83,51 @@ def as_numbers(column: Column, decimal: str, separator: str, others: Iterable[st
         elif len(shown) == len(found) == 1 and (shown == found or shown == {marks}):
             marks = shown.pop()
         elif not shown and found == {marks} and marked == rows:
-            note(f"{doubt}. It was read as decimal; to settle it, {advice}")
+            warn(f"{doubt}. It was read as decimal; to settle it, {advice}")
         else:
             raise EstlibError(f"{doubt}: {advice}")
-    values, grouping = np.full(len(column.cells), np.nan), re.compile(rf"[^\deE+{marks[0]}-]")
+    grouping = re.compile(rf"[^\deE+{marks[0]}-]")
     values[rows] = [float(grouping.sub("", column.cells[row]).replace(",", ".")) for row in rows]
     if np.isinf(values).any():
         raise EstlibError(f"{column.at(np.isinf(values).argmax())} is too large a number")
     return values
 
 
-def are_numbers(column: Column) -> bool:
-    """Whether a column of times holds plain numbers, such as years or seconds."""
-    if all(_PACKED.fullmatch(cell) for cell in column.cells):
-        raise EstlibError(
-            f"{column.at(0)} is ambiguous: it may be a date or a number. "
-            "Set date_format to a pattern such as '%Y%m%d', or to 'number'"
+def gap_codes(missing: Any) -> list[str]:
+    """The codes in a list or a text. Semicolons part them if there are any, or else commas."""
+    if np.iterable(missing) and not isinstance(missing, str):
+        return [tidy(str(code)) for code in missing]
+    text = "" if missing is None else tidy(str(missing))
+    if re.fullmatch(r"-?\d+,(\d\d?|0\d*)|-?\d,\d+", text):  # one code, with a decimal comma
+        return [text]
+    parts = re.split(";" if ";" in text else ", " if ", " in text else ",", text)
+    return [code for code in dict.fromkeys([text, *map(tidy, parts)]) if code]
+
+
+def without_words(column: Column, codes: list[str]) -> Column:
+    """The column, with an empty cell wherever one of the ``codes`` is written."""
+    words = set(map(key, codes))
+    return column._replace(cells=["" if words and key(c) in words else c for c in column.cells])
+
+
+def without_codes(column: Column, values: Array, codes: list[str]) -> Array:
+    """NaN wherever a value equals one of the ``codes``. Values that look like codes warn."""
+    plain = (code.replace(",", ".") for code in codes)
+    numbers = [
+        float(code) for code in plain if re.fullmatch(r"[+-]?\d*\.?\d+([eE][+-]?\d+)?", code)
+    ]
+    values = np.where(np.isin(values, numbers), np.nan, values)
+    seen = np.unique(values[~np.isnan(values)])
+    odd = [x for x in {*seen[:8], *seen[-8:]} if _CODE.fullmatch(f"{x:.10g}")]
+    if (rest := np.setdiff1d(seen, odd)).size:  # a code stands far from the readings
+        room = max(rest[-1] - rest[0], abs(rest).max() / 2)
+        odd = [x for x in odd if x < rest[0] - room or x > rest[-1] + room or x < 0 <= rest[0]]
+    if not codes:
+        odd += list(np.intersect1d(seen, [-99.99, -999, -999.9, -9999]))
+    if odd:
+        listed = ",".join(f"{x:.10g}" for x in sorted(set(odd)))
+        warn(
+            f"{column.at(np.isin(values, odd).argmax())} was read as a number, but may mark a gap. "
+            f"If so, set missing to all such codes; those still in this column are {listed}"
         )
-    return 2 * sum(bool(marks_of(cell)) for cell in column.cells) > len(column.cells)
-
-
-def from_numbers(column: Column, times: Array, date_format: str) -> Any:
-    """Times that are plain numbers, or a spreadsheet's count of days."""
-    if date_format == "serial":
-        if (wild := (times < 61) | (times > 1e5)).any():  # spreadsheets disagree on early 1900
-            raise EstlibError(f"{column.at(wild.argmax())} is not a spreadsheet's date")
-        return np.datetime64("1899-12-30") + (times * 864e5).round().astype("timedelta64[ms]")
-    if not date_format and times.min() > 1e4 and times.max() < 6e4:
-        note(
-            f"{column.at(0)} was read as a plain number, but may be a spreadsheet's date: "
-            "set date_format to 'number' or 'serial'"
-        )
-    return times.astype(int) if not (times % 1).any() and abs(times).max() < 1e15 else times
-
-
-def as_dates(column: Column, date_format: str) -> Any:
-    """A pandas index of dates, or of durations. Dates with an offset are given in UTC."""
-    pd = optional("pandas")
-    if not date_format and all(_CLOCK.fullmatch(cell) for cell in column.cells):
-        times = pd.to_timedelta([cell.replace(",", ".") for cell in column.cells])
-        if (back := np.diff(times) < -np.timedelta64(12, "h")).any():
-            raise EstlibError(f"{column.at(back.argmax() + 1)} may be on the next day: add dates")
-        return times
-    orders = [date_format] if date_format else ["dmy", "mdy", "ymd"]
-    readings = {order: _read_dates(column.cells, order) for order in orders}
-    fit = [order for order, dates in readings.items() if len(dates) == len(column.cells)]
-    if not fit:
-        raise EstlibError(
-            f"{column.at(max(map(len, readings.values())))} is not a date, or not in the form of "
-            "the others: correct it, or set date_format to a pattern such as '%d/%m/%Y %H:%M'"
-        )
-    dates = readings[fit[0]]
-    if rivals := [order for order in fit if readings[order] != dates]:
-        row = next(i for i, date in enumerate(readings[rivals[0]]) if date != dates[i])
-        doubt = f"{column.at(row)} is ambiguous: it may be "
-        doubt += " or ".join(f"{readings[order][row].date()} ({order!r})" for order in fit)
-        if not re.match(r"\d\d?\. ?\d\d?\. ?\d{4}", column.cells[row]):
-            raise EstlibError(f"{doubt}. Set date_format to the order that is meant")
-        note(f"{doubt}. Dots usually mean the first, which was taken; date_format settles it")
-    if any(zoned := [date.tzinfo is not None for date in dates]) and not all(zoned):
-        raise EstlibError(f"{column.at(zoned.index(False))} has no time zone, but other rows do")
-    if short := [i for i, date in enumerate(dates) if str(date.year) not in column.cells[i]]:
-        years = [dates[i].year for i in short]
-        note(
-            f"{column.at(short[0])} has no century. Such years were read as {min(years)} to "
-            f"{max(years)}; if that is wrong, write them with four digits"
-        )
-    return pd.to_datetime(dates, utc=zoned[0]).as_unit("us")
-
-
-def _read_dates(cells: list[str], order: str) -> list[datetime]:
-    """The dates, up to the first cell that is not one in this order or pattern."""
-    dates = []
-    for cell in cells:
-        try:
-            dates.append(datetime.strptime(cell, order) if "%" in order else _date(cell, order))
-        except (ValueError, OverflowError, re.error):
-            break
-    return dates
-
-
-def _date(cell: str, order: str) -> datetime:
-    # dateutil swaps a day and a month that do not fit, so it only gets them in ISO order.
-    if found := _DATE.search(cell):
-        part = dict(zip("ymd" if len(found[1]) > 2 else order, found.group(1, 3, 4), strict=True))
-        year = datetime.strptime(part["y"], "%y").year if len(part["y"]) < 3 else int(part["y"])
-        day = datetime(year, int(part["m"]), int(part["d"])).date()
-        cell = f"{cell[: found.start()]}{day}{cell[found.end() :]}"
-    elif found := re.fullmatch(r"(\d{4})[ -]?Q([1-4])", cell, re.IGNORECASE):
-        return datetime(int(found[1]), 3 * int(found[2]) - 2, 1)
-    try:
-        return datetime.fromisoformat(cell)
-    except ValueError:
-        cell = re.sub("(GMT|UTC)(?=[+-])", "", cell)  # dateutil would turn the sign round
-    parse = optional("dateutil.parser").parse
-    one, other = (parse(cell, default=datetime(n, n, 1), tzinfos=_offset) for n in (4, 8))
-    if one != other:
-        raise ValueError("the year or the month is not given")
-    return one
-
-
-def _offset(name: str | None, seconds: int | None) -> int | None:
-    if name and seconds is None:
-        raise ValueError("the name of a time zone does not fix its offset")
-    return seconds
-
-
-def note(message: str) -> None:
-    """Say what was assumed."""
-    warnings.warn(message, EstlibWarning, stacklevel=4)
+    return values

@@ -1,11 +1,10 @@
 """Decode a text file, however it was saved."""
 
 import codecs
-import warnings
 from os import PathLike
 from pathlib import Path
 
-from estlib.core.errors import EstlibError, EstlibWarning, optional
+from estlib.core.errors import EstlibError, optional, warn
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _MARKS = {
@@ -22,10 +21,26 @@ def read_text(path: str | PathLike[str], encoding: str | None = None, *, guess: 
     be known from the bytes: it is ``encoding`` if given, and otherwise a guess, with a warning
     that names it. With ``guess=False`` that is an error instead.
     """
+    return decode(read_bytes(path), path, encoding, guess=guess)
+
+
+def read_bytes(path: str | PathLike[str], limit: int | None = None) -> bytes:
+    """The content of a file. One of more than ``limit`` bytes is refused."""
     try:
-        data = Path(path).expanduser().read_bytes()
+        with open(Path(path).expanduser(), "rb") as file:
+            data = file.read(-1 if limit is None else limit + 1)
     except OSError as error:
         raise EstlibError(f"cannot read {path}: {error.strerror}") from error
+    if limit is not None and len(data) > limit:
+        raise EstlibError(
+            f"{path} is larger than the limit of {limit / 1e6:g} MB: "
+            "save only the rows and columns that you need"
+        )
+    return data
+
+
+def decode(data: bytes, path: object, encoding: str | None, *, guess: bool = True) -> str:
+    """The text in the bytes of a file: see :func:`read_text`."""
     marked = next((name for name, marks in _MARKS.items() if data.startswith(marks)), None)
     known = marked or encoding or _unmarked_utf16(data)
     try:
@@ -38,7 +53,7 @@ def read_text(path: str | PathLike[str], encoding: str | None = None, *, guess: 
         if known or not guess or b"\0" in data or not (page := _code_page(data)):
             raise EstlibError(f"{problem}: save the file as UTF-8") from error
         message = f"{problem}, so it was read as {page}; if its letters look wrong, set encoding"
-        warnings.warn(message, EstlibWarning, stacklevel=2)
+        warn(message)
         text = data.decode(page)
     if "\0" in text:
         raise EstlibError(f"{path} is not a text file: save it as UTF-8 text")
