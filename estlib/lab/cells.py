@@ -122,6 +122,8 @@ def without_codes(column: Column, values: Array, codes: list[str]) -> Array:
     if (rest := np.setdiff1d(seen, odd)).size:  # a code stands far from the readings
         room = max(rest[-1] - rest[0], abs(rest).max() / 2)
         odd = [x for x in odd if x < rest[0] - room or x > rest[-1] + room or x < 0 <= rest[0]]
+    if len(codes) == 1 and re.fullmatch(r"-?\d+,\d+", codes[0]):  # two codes may be meant
+        odd += list(np.intersect1d(seen, [float(codes[0].split(",")[0])]))
     if not codes:
         odd += list(np.intersect1d(seen, [-99.99, -999, -999.9, -9999]))
     if odd:

@@ -16,6 +16,10 @@ from estlib.core.errors import EstlibError, optional
 
 KEY = "estlib.results"
 
+# What this process has recorded, which outlives a reload. A sweep reads it here, since Jupyter
+# drops outputs that come too fast.
+_latest: dict[str, object] = globals().get("_latest", {})
+
 
 def record(**results: object) -> None:
     """Record results by name, for :doc:`a sweep </book/reference/sweeps>` to collect.
@@ -28,6 +32,7 @@ def record(**results: object) -> None:
     {...Recorded: lower, upper...}
     """
     values = {name: _as_json(value, name) for name, value in results.items()}
+    _latest.update(values)
     shown = {"text/plain": f"Recorded: {', '.join(values)}"}
     optional("IPython.display").display(shown, metadata={KEY: values}, raw=True)
 

@@ -156,6 +156,11 @@ def _assemble(columns: list[Column], order: str) -> list[str]:
     if timed == ["hour"] and any(re.fullmatch(r"\d{3,4}", cell) for cell in cells["hour"]):
         padded = [cell.zfill(4) for cell in cells.pop("hour")]  # 830 is 08:30
         cells["clock"] = [f"{cell[:2]}:{cell[2:]}" for cell in padded]
+    elif timed == ["hour"] and any(re.search(r"\.\d*[1-9]", cell) for cell in cells["hour"]):
+        warn(
+            f"in the columns {names}, a dot was taken to part hours from minutes. If the hours "
+            f"have decimals, write them as clock times; otherwise {advice}"
+        )
     rows = zip(*cells.values(), strict=True)
     return [_text(dict(zip(cells, row, strict=True))) for row in rows]
 
@@ -270,7 +275,8 @@ def _clocks(column: Column, texts: list[str]) -> list[Any]:
 
 def _one_cycle(column: Column, times: list[Any], cycle: str) -> None:
     """Times that lack their day, or their year, can be sorted only if they all share it."""
-    steps, half = np.diff(np.array(times)), timedelta(hours=12 if cycle == "day" else 4380)
+    steps: Any = np.diff(np.array(times))
+    half = timedelta(hours=12 if cycle == "day" else 4380)
     if not (back := steps < timedelta(0)).any():
         if cycle == "year":
             warn(f"date_format has no year, so {column.at(0)} was put in 1900")

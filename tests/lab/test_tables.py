@@ -381,3 +381,11 @@ def test_what_is_too_large_is_refused(tmp_path, monkeypatch):
         monkeypatch.setattr(sheets, limit, 3)
         with pytest.raises(EstlibError, match=f"{message}.*limit is 3"):
             read_table(path, 1, 2)
+
+
+def test_hours_with_a_dot_and_codes_with_a_comma_are_read_aloud(read):
+    with pytest.warns(EstlibWarning, match="hours from minutes"):
+        frame = read("date,hour,depth\n2020-01-02,8.25,1\n", "date,hour")
+    assert frame.index[0] == pd.Timestamp("2020-01-02 08:25")
+    with pytest.warns(EstlibWarning, match="set missing.* -1$"):
+        assert list(read(valued(",", -1, 5), missing="-1,0")["depth"]) == [-1, 5]

@@ -1,6 +1,5 @@
 """Run one point of a sweep in a kernel of its own, here or on a worker."""
 
-import ast
 import asyncio
 import json
 import logging
@@ -8,26 +7,29 @@ import os
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from subprocess import DEVNULL
 from typing import Any
 
 from estlib.core.errors import optional
-from estlib.lab.sweep import source
+from estlib.lab import record
+from estlib.lab.sweep import source, witness
 
 _LIBRARIES = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR")
 ENVIRONMENT = {f"{library}_NUM_THREADS": "1" for library in _LIBRARIES}
 ENVIRONMENT |= {"VECLIB_MAXIMUM_THREADS": "1", "PYTHONHASHSEED": "0"}
+REPORT = "report.json"
 OTHER_ESTLIB = "the estlib of this run differs from the one that the sweep began with"
 
-_WHICH_ESTLIB = "__import__('sys').modules.get('estlib') and __import__('estlib').__file__"
 _QUIET = logging.Logger(__name__, logging.CRITICAL)  # a run's troubles go in its row
 
 
 def execute(task: dict[str, Any], abandoned: Callable[[], bool]) -> dict[str, Any]:
     """Return the ``status``, the ``error``, the ``versions`` and the executed ``notebook``.
 
+    A run that succeeds also has the ``data`` and the ``hints`` that its witness reports.
     ``task`` has the ``notebook`` as text, its ``parameters``, a ``timeout`` and the digest of
     ``estlib``. The kernel is killed as soon as ``abandoned()`` is true.
     """
@@ -38,22 +40,59 @@ def execute(task: dict[str, Any], abandoned: Callable[[], bool]) -> dict[str, An
         notebook, task["parameters"], kernel_name="python3", language="python"
     )
     status, error = "failed", OTHER_ESTLIB
+    seen: dict[str, Any] = {}
     if source.estlib_digest() == task["estlib"]:
-        # A last cell asks which estlib the kernel found, since it has a search path of its own.
-        notebook.cells.append(nbformat.v4.new_code_cell(_WHICH_ESTLIB))
-        with tempfile.TemporaryDirectory(prefix="estlib-", ignore_cleanup_errors=True) as scratch:
-            status, error = asyncio.run(_run(notebook, scratch, task, abandoned))
-        answers = [o for o in notebook.cells.pop().outputs if o.output_type == "execute_result"]
-        used = [ast.literal_eval(answer.data["text/plain"]) for answer in answers]
-        if source.estlib_digest(*used) != task["estlib"]:
-            status, error = "failed", OTHER_ESTLIB
+        folder = tempfile.TemporaryDirectory(prefix="estlib-", ignore_cleanup_errors=True)
+        with folder as scratch, _witnessed(notebook, Path(scratch, REPORT)):
+            status, error, report = asyncio.run(_run(notebook, scratch, task, abandoned))
+        if status == "ok":
+            status, error, seen = _conclude(notebook, report, task["estlib"])
     text = json.dumps(notebook)  # nbformat would sort the results by name
-    return {"status": status, "error": error, "versions": source.versions(), "notebook": text}
+    outcome = {"status": status, "error": error, "versions": source.versions(), "notebook": text}
+    return outcome | seen
+
+
+@contextmanager
+def _witnessed(notebook: Any, report: Path) -> Iterator[None]:
+    """Add the cells that call the witness, for the length of the run."""
+    new_cell, cells = optional("nbformat").v4.new_code_cell, notebook.cells
+    load = f"__import__('runpy').run_path({witness.__file__!r})['Witness']"
+    find = f"__import__('sys').modules[{witness.NAME!r}]"
+    after = 1 + max(i for i, c in enumerate(cells) if "injected-parameters" in c.metadata.tags)
+    names = list(source.parameters(notebook))
+    first = new_cell(f"{load}({str(report)!r}).start()")
+    middle, last = new_cell(f"{find}.name({names!r})"), new_cell(f"{find}.finish()")
+    notebook.cells = [first, *cells[:after], middle, *cells[after:], last]
+    try:
+        yield
+    finally:
+        notebook.cells = cells
+
+
+def _conclude(notebook: Any, report: bytes, estlib: str) -> tuple[str, str, dict[str, Any]]:
+    """Put the witness's results in a last cell, in place of those that came as outputs."""
+    try:
+        seen = json.loads(report)
+    except ValueError:
+        return "failed", "the kernel ended before it could report its results", {}
+    used = seen.pop("estlib")  # the kernel has a search path of its own
+    if source.estlib_digest(*filter(None, [used])) != estlib:
+        return "failed", OTHER_ESTLIB, {}
+    for output in (output for cell in notebook.cells for output in cell.get("outputs", [])):
+        output.get("metadata", {}).pop(record.KEY, None)
+    if results := seen.pop("results"):
+        v4, shown = optional("nbformat").v4, {"text/plain": f"Recorded: {', '.join(results)}"}
+        cell = v4.new_code_cell("# The sweep added this cell, whose output holds the results.")
+        cell.outputs = [v4.new_output("display_data", shown, metadata={record.KEY: results})]
+        if notebook.nbformat_minor < 5:
+            del cell["id"]
+        notebook.cells.append(cell)
+    return "ok", "", seen
 
 
 async def _run(
     notebook: Any, scratch: str, task: dict[str, Any], abandoned: Callable[[], bool]
-) -> tuple[str, str]:
+) -> tuple[str, str, bytes]:
     import nbclient
     from jupyter_client.kernelspec import KernelSpecManager
     from jupyter_client.manager import AsyncKernelManager
@@ -84,21 +123,28 @@ async def _run(
     options: dict[str, Any] = {"stdin": theirs, "stdout": DEVNULL, "stderr": DEVNULL}
     environment = os.environ | ENVIRONMENT | {"ESTLIB_RUN": source.run_name(task["parameters"])}
     timeout, late = task["timeout"], False
+
+    async def run() -> None:
+        # If async_execute starts a kernel and that fails, it leaves a broken handler for exit.
+        await client.async_start_new_kernel(env=environment, **options)
+        await client.async_start_new_kernel_client()
+        await client.async_execute(cleanup_kc=True)
+
     try:
-        with open(ours, "wb"):  # closing it kills the kernel
-            job = asyncio.ensure_future(
-                client.async_execute(cleanup_kc=True, env=environment, **options)
-            )
+        # The report is opened now, since the guard removes its folder when the kernel ends.
+        with open(Path(scratch, REPORT), "x+b") as report, open(ours, "wb") as lifeline:
+            job = asyncio.ensure_future(run())
             while not (job.done() or late or abandoned()):
                 await asyncio.wait([job], timeout=0.1)
                 late = bool(started) and time.monotonic() > started[0] + timeout
-        await job
+            lifeline.close()  # which kills the kernel
+            await job
+            return "ok", "", report.read()
     except nbclient.exceptions.CellExecutionError as error:
-        return "failed", f"{error.ename}: {error.evalue}"
+        return "failed", f"{error.ename}: {error.evalue}", b""
     except Exception as error:
         if late:
-            return "timeout", f"timed out after {timeout:g} s"
-        return "failed", f"{type(error).__name__}: {error}"
+            return "timeout", f"timed out after {timeout:g} s", b""
+        return "failed", f"{type(error).__name__}: {error}", b""
     finally:
         os.close(theirs)
-    return "ok", ""

@@ -57,37 +57,53 @@ def sweep(
 
     with claim(Path(out).expanduser()) as folder:
         runs, stale = [Run(point, {}) for point in points(axes)], 0
+        sources: dict[int, dict[str, Any]] = {}  # the record of each run that is ok
         for i, run in enumerate(runs):
             name, stored = folder.find(run.parameters)
             if stored and not fresh:
                 about = stored["metadata"][KEY]
                 stale += about["digests"] != stamp
                 if about["digests"] == stamp and about["status"] == "ok":
-                    runs[i] = Run(run.parameters, recorded(stored), "ok", "", name)
-        tasks = {
-            i: shared | {"parameters": r.parameters} for i, r in enumerate(runs) if not r.notebook
-        }
-        say(f"Points: {len(runs)}. Already done: {len(runs) - len(tasks)}. To run: {len(tasks)}.")
-        if stale:
-            say(f"Of those, {stale} had results from another version of the notebook or of estlib.")
+                    runs[i], sources[i] = (
+                        Run(run.parameters, recorded(stored), "ok", "", name),
+                        about,
+                    )
 
         folder.manifest |= {"notebook": path.name, "digests": stamp, "grid": axes}
         folder.manifest |= {"defaults": defaults, "seeds": source.seeds(defaults, axes)}
         folder.manifest |= {"versions": source.versions(), "environment": kernel.ENVIRONMENT}
-        remote = scheduler is not None and tasks
-        pool = pools.cluster(str(scheduler), stamp["estlib"], say) if remote else pools.local(jobs)
-        with pool as submit:
+        files = any(about.get("data") or about.get("hints") for about in sources.values())
+        remote = scheduler is not None and (files or len(sources) < len(runs))
+        where = pools.cluster(str(scheduler), stamp["estlib"], say) if remote else pools.local(jobs)
+        with where as pool:
+            for i in (changed := _changed(pool, sources, "data", "hints")):
+                runs[i] = Run(runs[i].parameters, {})
+                del sources[i]
+            tasks = {
+                i: shared | {"parameters": run.parameters}
+                for i, run in enumerate(runs)
+                if i not in sources
+            }
+            say(f"Points: {len(runs)}. Already done: {len(sources)}. To run: {len(tasks)}.")
+            if stale:
+                say(f"Of those, {stale} ran before with another notebook or another estlib.")
+            if changed:
+                file = min(changed.values())
+                say(f"Of those, {len(changed)} used a file that has changed, such as {file}.")
             folder.write(PLOT, None)
             folder.write(TABLE, report.table(runs))
-            bar = tqdm(total=len(runs), initial=len(runs) - len(tasks), unit="run", disable=quiet)
+            bar = tqdm(total=len(runs), initial=len(sources), unit="run", disable=quiet)
             try:
-                for i, outcome in _outcomes(submit, tasks, jobs or IN_FLIGHT):
+                for i, outcome in _outcomes(pool, tasks, jobs or IN_FLIGHT):
                     point, status, error = runs[i].parameters, outcome["status"], outcome["error"]
                     executed = json.loads(outcome.pop("notebook"))
                     name = folder.store(executed, {"parameters": point, "digests": stamp} | outcome)
                     results = recorded(executed) if status == "ok" else {}
-                    runs[i] = Run(point, results, status, error, name)
+                    runs[i], sources[i] = Run(point, results, status, error, name), outcome
                     bar.update()
+                for i, file in _changed(pool, sources if tasks else {}, "data").items():
+                    error = f"{file} changed during the sweep: run the sweep again"
+                    runs[i] = runs[i]._replace(results={}, status="failed", error=error)
             finally:
                 bar.close()
                 folder.write(TABLE, report.table(runs))
@@ -95,19 +111,40 @@ def sweep(
     return runs
 
 
+def _changed(pool: pools.Pool, sources: dict[int, dict[str, Any]], *kinds: str) -> dict[int, str]:
+    """The runs that used a file which is now different, each with the name of one such file."""
+    used = [
+        (i, file, digest)
+        for i, about in sources.items()
+        for kind in kinds
+        for file, digest in about.get(kind, {}).items()
+    ]
+    machines = pool.fingerprints(sorted({file for _, file, _ in used})) if used else []
+    # A worker that lacks a file has no say, unless they all do.
+    return {
+        i: file
+        for i, file, digest in used
+        if ({found[file] for found in machines} - {None} or {None}) != {digest}
+    }
+
+
 def _outcomes(
-    submit: pools.Submit, tasks: dict[int, dict[str, Any]], limit: int
+    pool: pools.Pool, tasks: dict[int, dict[str, Any]], limit: int
 ) -> Iterator[tuple[int, dict[str, Any]]]:
     """Yield outcomes as they come, with at most ``limit`` tasks handed over at a time."""
     waiting = iter(tasks)
     active: dict[Future, int] = {}
-    while active := active | {submit(tasks[i]): i for i in islice(waiting, limit - len(active))}:
+    while active := active | {
+        pool.submit(tasks[i]): i for i in islice(waiting, limit - len(active))
+    }:
+        pool.check()
         # Without a timeout, Windows would not deliver Ctrl-C.
         for future in wait(active, timeout=1, return_when=FIRST_COMPLETED).done:
             i = active.pop(future)
             try:
                 outcome = future.result()
             except Exception as error:  # the worker's failure, not the notebook's
+                pool.check()
                 message = f"no result came back: {error!r}"
                 outcome = {"status": "failed", "error": message, "notebook": tasks[i]["notebook"]}
             yield i, outcome

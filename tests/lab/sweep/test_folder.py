@@ -11,7 +11,7 @@ import pytest
 
 from estlib import EstlibError
 from estlib.cli import main
-from estlib.lab.sweep import pools, report, source, sweep
+from estlib.lab.sweep import pools, report, source, sweep, witness
 from estlib.lab.sweep.folder import claim
 
 STORED = Path(__file__).with_name("version-1")
@@ -197,3 +197,25 @@ def test_the_plot_owns_up_to_failed_runs_and_labels_its_ticks_in_full(monkeypatc
 def test_any_grid_can_be_plotted(values):
     runs = [report.Run({"a": a, "b": b}, {"y": 1.0} if b else {}) for a in values for b in (0, 1)]
     assert report.plot(runs, {"a": values, "b": [0, 1]}).startswith(b"\x89PNG")
+
+
+def test_a_version_1_folder_opens_whole(ran):
+    before = contents("out/runs")
+    (run,) = again(GRID | {"x": 2})
+    assert not ran and run.results == {"inverse": 0.5, "echo": "007"}
+    assert contents("out/runs") == before
+
+
+def test_a_file_that_changes_during_the_sweep_fails_the_rows_that_used_it(ran, monkeypatch):
+    def execute(task, abandoned):
+        ran.append(task["parameters"]["x"])
+        Path("data.csv").write_text("old" if len(ran) == 1 else "new")
+        data = {"data.csv": witness.fingerprint("data.csv")}
+        return {"status": "ok", "error": "", "notebook": task["notebook"], "data": data}
+
+    monkeypatch.setattr(pools, "execute", execute)
+    first, second = again({"x": [5, 6]})
+    assert (first.status, second.status) == ("failed", "ok")
+    assert "data.csv changed during the sweep" in Path("out/results.csv").read_text()
+    assert [run.status for run in again({"x": [5, 6]})] == ["ok", "ok"]
+    assert ran == [5, 6, 5]

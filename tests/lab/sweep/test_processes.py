@@ -221,5 +221,53 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_table(bench):
     *_, line = bench.answer(b"h")
     scheduler.kill()
     assert line.recv(1) == b""
-    stranded.communicate(timeout=PATIENCE)
-    assert stranded.returncode == 1 and "no result came back" in bench.rows()[0]["error"]
+    assert f"estlib: lost the scheduler at {address}" in finish(stranded, 2)
+    assert bench.rows()[0]["status"] == "pending"
+
+
+def test_ctrl_c_while_a_kernel_starts(bench):
+    (bench.path / "library" / "ipykernel_launcher.py").write_text(f"x = 0\n{ASK}")
+    process = bench.sweep("2")
+    *_, line = bench.answer(b"h")  # this kernel never becomes ready
+    process.send_signal(signal.SIGINT)
+    assert line.recv(1) == b""
+    assert "run the sweep again" in finish(process, 130)
+
+
+def write_notebook(path, parameters, *cells):
+    first = nbformat.v4.new_code_cell(parameters, metadata={"tags": ["parameters"]})
+    rest = map(nbformat.v4.new_code_cell, ["from estlib.lab.record import record", *cells])
+    nbformat.write(nbformat.v4.new_notebook(cells=[first, *rest]), path)
+    return path
+
+
+def test_results_arrive_when_outputs_do_not(tmp_path):
+    flood = "for i in range(10_000):\n    record(count=i + 1)"
+    drop = "get_ipython().display_pub.publish = lambda *_, **__: None"  # as a full channel does
+    cells = ["record(last=0)", drop, flood, "record(last=x, odd=float('inf'))"]
+    notebook = write_notebook(tmp_path / "a.ipynb", "x = 1", *cells)
+    for _ in range(2):  # from the kernel, and then from the folder
+        (run,) = sweep(notebook, {"x": 12003}, tmp_path / "out", quiet=True)
+        assert run.status == "ok"
+        assert run.results == {"last": 12003, "count": 10_000, "odd": float("inf")}
+
+
+def test_a_point_runs_again_when_its_data_change(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(Path(estlib.__file__).parents[1]))
+    monkeypatch.chdir(tmp_path)
+    for name, text in {"a.txt": "1", "b.txt": "2", "log.txt": ""}.items():
+        Path(name).write_text(text)
+    cells = [
+        "record(y=int(open(f'{site}.txt').read()))",
+        "print(site, file=open(log, 'a'), flush=True)",
+    ]
+    notebook = write_notebook(tmp_path / "a.ipynb", "site = ''\nlog = 'log.txt'", *cells)
+
+    def results():
+        runs = sweep(notebook, {"site": ["a", "b"]}, "out", jobs=1, quiet=True)
+        return [run.results["y"] for run in runs]
+
+    assert results() == [1, 2]
+    Path("b.txt").write_text("3")
+    assert results() == [1, 3]
+    assert Path("log.txt").read_text().split() == ["a", "b", "b"]
