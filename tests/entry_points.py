@@ -31,7 +31,7 @@ class Entry:
 
 
 A, C = [[0, 1], [-1, -1]], [[1, 0], [1, 2]]
-Y, TIMES = [[1, 2], [3, 5], [4, 4]], [0, 1, 3]
+Y, TIMES = [[1, 2], [3, 5], [4, 4]], [0, 2, 4]
 X, READINGS = [[1, 0], [1, 1], [1, 2], [1, 4]], [1, 2, 6, 7]
 TWO, FOUR = np.diag([2, 3]), np.diag([1, 2, 3, 4])
 DISCRETE, CONTINUOUS = el.DiscreteSystem(A, C, B=[1, 0]), el.ContinuousSystem(A, C, B=[1, 0])

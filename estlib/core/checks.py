@@ -9,7 +9,8 @@ import numpy as np
 from numpy.ma import MaskedArray
 from numpy.typing import ArrayLike, NDArray
 
-from estlib.core.errors import EstlibError
+from estlib.core.errors import EstlibError, warn
+from estlib.core.labels import labels_of, square_labels
 from estlib.core.linalg import Array, diagonal, is_definite, outer, scales, symmetric
 
 MAX_BYTES = 4 * 2**30
@@ -179,6 +180,7 @@ def as_symmetric(value: ArrayLike, size: int, name: str, *, stack: bool = False)
     """A matrix that is symmetric up to rounding. A scalar or a vector gives its diagonal."""
     array = as_array(value, name)
     require_square(array.shape, size, name, stack)
+    square_labels(value, name)
     if array.ndim < 2:
         require_fits(size * size, f"{name}, as a matrix of {size:,} rows,")
         return array * np.eye(size)
@@ -251,7 +253,19 @@ def as_series(
         raise EstlibError(
             f"{name} must have shape ({N}, {size}), time first, {also}; got {given.shape}"
         )
+    warn_of_dated_row(value, size, name)
     return array
+
+
+def warn_of_dated_row(value: object, size: int, name: str) -> None:
+    """Warn if a Series over time is about to be read as the ``size`` components of one row."""
+    index = labels_of(value) if size > 1 and getattr(value, "shape", None) == (size,) else None
+    if index is not None and _is_date(index[0]):
+        warn(
+            f"{name} has {size} dates, but is read as one row of {size} components, all at one "
+            f"time. For one reading at each date, give a C that varies as a stack of shape "
+            f"({size}, 1, n), as in C[:, None, :]. If one row is meant, pass {name}.to_numpy()"
+        )
 
 
 def as_times(value: ArrayLike, steps: int | None = None) -> Array:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estlib.core.checks import as_array, as_covariance
+from estlib.core.checks import as_array, as_covariance, surely_finite
 from estlib.core.errors import EstlibError
 from estlib.core.linalg import Array
 
@@ -111,8 +111,25 @@ def padded(M: Array, rows: tuple[int, int], columns: tuple[int, int]) -> Array:
     return result
 
 
-def evaluate(coefficient: Coefficient, times: Any, name: str) -> Array:
-    """A stack with the coefficient at each time or step, of length 1 if it is constant."""
+def evaluate(coefficient: Coefficient, times: Any, name: str, spare: Any = False) -> Array:
+    """A stack with the coefficient at each time or step, of length 1 if it is constant.
+
+    NaN is an error, but in the entries that are ``spare``, where it becomes zero.
+    """
+    stack = _picked(coefficient, times, name)
+    if stack.dtype.kind != "f" or surely_finite(stack):
+        return stack
+    if (bad := np.isnan(stack) & ~np.asarray(spare)).any():
+        k, i, j = np.argwhere(bad)[0]
+        t = np.ravel(times)[k]
+        where = f"({t:.12g})[{i}, {j}]" if callable(coefficient) else f"[{t}, {i}, {j}]"
+        raise EstlibError(
+            f"{name} must be finite, but {name}{where} is nan and that reading is not missing"
+        )
+    return np.nan_to_num(stack)
+
+
+def _picked(coefficient: Coefficient, times: Any, name: str) -> Array:
     if callable(coefficient):
         return np.stack([coefficient(float(t)) for t in np.ravel(times)])
     if coefficient.ndim == 2:

@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estlib.core.checks import as_list, as_number, require_sorted
-from estlib.core.errors import EstlibError
-from estlib.core.linalg import Array
+from estlib.core.errors import EstlibError, warn
+from estlib.core.linalg import EPS, Array
 
 DAY = np.timedelta64(1, "D")
+SLACK = 0.01  # steps that differ by less than this fraction are even
 
 
 def is_date(value: object) -> bool:
@@ -60,6 +61,65 @@ def time_of(value: Any, first: Any, name: str = "time") -> float:
     if np.isnat(stamp := _stamp(value)):
         raise EstlibError(f"every reading needs its date, but {name} is NaT")
     return float(_days(stamp, _stamp(first)))
+
+
+def is_even(times: Any) -> bool:
+    """Whether sorted numbers or dates are evenly spaced, by the clock or by the calendar.
+
+    Months, business days, local days across a change of the clocks and whatever pandas has given
+    a frequency are even. So are months that are written as fractions of a year.
+    """
+    if len(times) < 3:
+        return True
+    if not are_dates(times):
+        steps = np.diff(times := np.asarray(times, float))
+        months = np.round(12 * steps[0])
+        monthly = months >= 1 and times[0] > 1000 and (abs(12 * steps - months) < 0.13).all()
+        return bool(monthly) or _alike(steps, 8 * EPS * abs(times).max())
+    if getattr(times, "freq", None) is not None and times.dtype.kind in "Mm":
+        return True
+    stamps = _stamps(times, "times")
+    if _alike(np.diff(_days(stamps, stamps[0]))):
+        return True
+    if stamps.dtype.kind == "m":
+        return False
+    if getattr(times, "tz", None) is not None:
+        stamps = np.asarray(times.tz_localize(None))
+    elif getattr(next(iter(times)), "tzinfo", None) is not None:
+        stamps = _stamps([time.replace(tzinfo=None) for time in times], "times")
+    days, months = stamps.astype("M8[D]"), stamps.astype("M8[M]")
+    return bool(
+        _alike(np.diff(_days(stamps, stamps[0])))
+        or (_alike(np.diff(months).astype(float), 0, 0) and np.ptp(days - months) < 7 * DAY)
+        or (
+            np.is_busday(days).all()
+            and _alike(np.busday_count(days[:-1], days[1:]), 0, 0)
+            and np.ptp(stamps - days) / DAY <= 1 / 24
+        )
+    )
+
+
+def _alike(steps: Any, rounding: float = 0.0, slack: float = SLACK) -> bool:
+    usual = np.median(steps)
+    return bool(usual > 0 and (abs(steps - usual) <= slack * usual + rounding).all())
+
+
+def warn_if_uneven(times: Any, name: str = "y.index", first: int = 0) -> bool:
+    """For a model with even steps: warn, and return True, if sorted times or dates are not even.
+
+    ``first`` is the number of the first of them, for the message.
+    """
+    if is_even(times):
+        return False
+    steps = np.diff(as_reading_times(times, name)[0])
+    usual = np.sort(steps)[(len(steps) - 1) // 2]
+    k, unit = abs(steps - usual).argmax(), " days" * are_dates(times)
+    warn(
+        f"{name} is unevenly spaced: the step to row {first + k + 1} is {steps[k]:.6g}{unit}, and "
+        f"others are {usual:.6g}. But the model takes the same step from each row to the next. "
+        'Use a ContinuousSystem with readings="points", or give each missing time a row of NaN'
+    )
+    return True
 
 
 def _days(stamps: Any, first: Any) -> Any:

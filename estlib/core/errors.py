@@ -30,12 +30,12 @@ class ConvergenceWarning(EstlibWarning):
     """A solver stopped short of its tolerance. The message gives the gap that it reached."""
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[EstlibWarning] = EstlibWarning) -> None:
     """Give an ``EstlibWarning`` that points at the caller's code, from any depth in estlib."""
     frame, level = currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("estlib."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, EstlibWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def optional(module: str, extra: str = "book") -> ModuleType:

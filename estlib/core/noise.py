@@ -8,7 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from estlib.core.checks import as_array, as_covariance, as_matrix, position, precision
+from estlib.core.checks import (
+    as_array,
+    as_covariance,
+    as_matrix,
+    position,
+    precision,
+    surely_finite,
+)
 from estlib.core.coefficients import (
     Coefficient,
     CoefficientLike,
@@ -22,9 +29,15 @@ from estlib.core.coefficients import (
     probe,
 )
 from estlib.core.errors import EstlibError
+from estlib.core.labels import square_labels
 from estlib.core.linalg import Array, blocks, diagonal, outer
 
 UNCORRELATED = "point readings need measurement noise that is uncorrelated with the process noise"
+SHARED = (
+    "When a system is given both G and H, they act on the same noise w. For process and "
+    "measurement noise that are apart, leave out G or H, or give each its own columns, as in "
+    "G=[[1, 0]], H=[[0, 1]]"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +51,8 @@ class Noise:
         give a stack with time first (discrete) or a function of ``t`` (continuous).
         With ``readings="points"``, ``process`` is an intensity and ``measurement`` is the
         covariance of one reading. Each reading may then have its own: give a stack of shape
-        (N, m, m), or N variances if there is one output. NaN will do where the reading is missing.
+        (N, m, m), or N variances if there is one output. In those, and in the stack of a
+        discrete system, NaN will do where the reading is missing.
     cross : matrix, optional
         The covariance of the process noise (rows) with the measurement noise (columns).
 
@@ -127,6 +141,38 @@ def _joint(read: Reader, kind: Any, name: str, Q: Array, R: Array, S: Array) -> 
     return read(whole.astype(kind), whole.shape[-1], label, stack=True) if S.any() else whole
 
 
+def as_step_noise(noise: NoiseLike, split: Split) -> Coefficient:
+    """The noise of a discrete system, as from ``as_noise``. A variance in a stack may be NaN."""
+    given: Any = noise.measurement if isinstance(noise, Noise) else noise
+    name = "noise.measurement" if isinstance(noise, Noise) else "noise"
+    R = np.zeros(0) if callable(given) else as_array(given, name, missing=True, copy=False)
+    if R.ndim != 3 or R.shape[1] != R.shape[2] or surely_finite(R):
+        return as_noise(noise, split, "noise", False)
+    absent = np.isnan(diagonal(R))
+    R = np.where(outer(~absent), R, 0).astype(precision(given))
+    if isinstance(noise, Noise):
+        cross: Any = noise.cross
+        if cross is not None and not callable(cross):
+            size = split[0] - R.shape[1], R.shape[1]
+            cross = as_matrix(cross, size, "noise.cross", stack=True, missing=True)
+            common_steps({name: R, "noise.cross": cross})
+            cross = np.where(absent[:, None], 0, cross)
+        W = np.array(as_noise(Noise(noise.process, R, cross), split, "noise", False))
+    else:
+        W = np.array(as_noise(R, split, "noise", False))
+    k, i = np.nonzero(absent)
+    W[k, i - R.shape[1], i - R.shape[1]] = np.nan
+    return W
+
+
+def noise_at(noise: Coefficient, c: Coefficients, steps: Any, missing: Any = False) -> Array:
+    """The noise of discrete steps. What reaches only ``missing`` readings may have been NaN."""
+    if not np.any(missing) or callable(noise) or noise.ndim == 2:
+        return evaluate(noise, steps, "noise")
+    needed = c.G.any(axis=1) | ((c.H != 0) & ~np.asarray(missing)[..., None]).any(axis=1)
+    return evaluate(noise, steps, "noise", ~needed[:, None])
+
+
 def as_point_noise(noise: NoiseLike, split: Split, probes: Sequence[float]) -> Coefficient:
     """The noise of point readings: as from ``as_noise``, or else a ``PerReading``."""
     if isinstance(noise, PerReading):
@@ -134,6 +180,7 @@ def as_point_noise(noise: NoiseLike, split: Split, probes: Sequence[float]) -> C
     if not isinstance(noise, Noise) or callable(noise.measurement):
         return as_noise(noise, split, "noise", True, probes=probes)
     R = as_array(noise.measurement, name := "noise.measurement", missing=True)
+    square_labels(noise.measurement, name)
     (size, m), own = split, _size(noise.process, "noise.process", probes)
     if m is None and (own or size == 2):
         m = size - (own or 1)
@@ -161,16 +208,20 @@ def as_point_noise(noise: NoiseLike, split: Split, probes: Sequence[float]) -> C
 
 def measured_in(noise: Noise, split: Split, name: str, probes: Sequence[float] = (0.0,)) -> int:
     """How many components are measurement noise. If ``split`` does not say, the parts must."""
+    if split[0] == 1:
+        raise EstlibError(f"{name} has two parts, but there is only one noise. {SHARED}")
     size, m = split[0], split[1] or _size(noise.measurement, f"{name}.measurement", probes)
     if m is None and (own := _size(noise.process, f"{name}.process", probes)) is not None:
         m = size - own
     if m is None and size != 2:
         raise EstlibError(
             f"{name} does not say which of {size} noises are measurement noise: "
-            "give one of its parts as a vector or a matrix"
+            f"give one of its parts as a vector or a matrix. {SHARED}"
         )
     if not 0 < (m := 1 if m is None else m) < size:
-        raise EstlibError(f"the two parts of {name} must have {size} components between them")
+        raise EstlibError(
+            f"the two parts of {name} must have {size} components between them. {SHARED}"
+        )
     return m
 
 

@@ -27,7 +27,7 @@ class Model(Protocol):
     time_varying: bool
     breaks: Array
 
-    def coefficients(self, times: Array) -> Coefficients: ...
+    def coefficients(self, times: Array, missing: Any = False) -> Coefficients: ...
 
 
 def motion_of(system: Model, noise: Coefficient, path: bool) -> Riccati:
@@ -38,7 +38,7 @@ def motion_of(system: Model, noise: Coefficient, path: bool) -> Riccati:
     intensity = noise.between() if isinstance(noise, PerReading) else noise
 
     def terms(t: Array) -> Terms:
-        c, still = system.coefficients(t), np.zeros((held, size))
+        c, still = system.coefficients(t, missing=not path), np.zeros((held, size))
         z = [c.C[:, :m], np.zeros((m, m)), c.D[:, :m], c.F[:, :m]]
         A = blocks([[c.A, np.zeros((n, m)), c.B, c.E], z, [still]])
         G = blocks([[c.G], [c.H[:, :m]], [np.zeros((held, c.G.shape[-1]))]])
@@ -99,7 +99,7 @@ def sample_parts(system: Model, parts: Iterable[Array], times: Array) -> Iterato
     the readings is left out.
     """
     n, count, grid = system.states, len(times), np.append(times, times[-1])
-    H = system.coefficients(times).H
+    H = system.coefficients(times, missing=True).H
     for part in parts:
         cov = np.zeros((count, n + H.shape[1], n + H.shape[1]))
         cov[:, n:, n:] = symmetric(H @ part @ H.mT)
@@ -127,7 +127,7 @@ def point_readings(
     system: Model, noise: Coefficient, times: Array, first: int, missing: Any = False
 ) -> Steps:
     """The readings at ``times``, numbered from ``first``, as steps that take no time."""
-    n, c = system.states, system.coefficients(times)
+    n, c = system.states, system.coefficients(times, missing)
     if isinstance(noise, PerReading):
         W = noise.at_readings(c, times, first, missing)
     else:

@@ -7,12 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from estlib.core.checks import as_count, as_covariance, as_series, as_times, as_vector, require_fits
-from estlib.core.coefficients import Coefficient, evaluate
+from estlib.core.coefficients import Coefficient
 from estlib.core.dates import as_reading_times
 from estlib.core.errors import EstlibError
+from estlib.core.labels import Named, labels_of, same_order, square_labels
 from estlib.core.linalg import Array, blocks, factor
-from estlib.core.noise import NoiseLike
+from estlib.core.noise import Noise, NoiseLike, noise_at
 from estlib.core.sampling import Pieces, Steps, joined, sample_path, sample_points
+from estlib.core.spacing import check_steps
 from estlib.core.systems import ContinuousSystem, System, as_system, reads_path, reads_points
 
 Seed = int | np.random.Generator | None
@@ -32,7 +34,8 @@ def pieces_of(
     """One discrete step for each time, a few at a time. A path gets the state ``(x, z)``."""
     if not isinstance(system, ContinuousSystem):
         steps = np.arange(len(times))
-        whole = system.coefficients(steps), evaluate(noise, steps, "noise")
+        c = system.coefficients(steps, missing)
+        whole = c, noise_at(noise, c, steps, missing)
         return iter([(slice(0, len(steps)), whole)])
     if system.readings == "points":
         return sample_points(system, noise, times, missing, warn)
@@ -49,7 +52,9 @@ def steps_of(system: System, noise: Coefficient, times: Array, missing: Any = Fa
     return joined(pieces_of(system, noise, times, missing), len(times))
 
 
-def as_input(value: ArrayLike | None, name: str, size: int, series: int, steps: int) -> Array:
+def as_input(
+    value: ArrayLike | None, name: str, size: int, series: int, steps: int, missing: bool = False
+) -> Array:
     """An input of ``size`` components, with shape (1 or series, steps, size). None is zero."""
     if value is None:
         return np.zeros((1, steps, size))
@@ -58,10 +63,28 @@ def as_input(value: ArrayLike | None, name: str, size: int, series: int, steps: 
         raise EstlibError(
             f"{name} was given, but the system has no {matrices} for it to act through"
         )
-    array = as_series(value, size, name, steps).reshape(-1, steps, size)
+    array = as_series(value, size, name, steps, missing).reshape(-1, steps, size)
     if len(array) not in (1, series):
         raise EstlibError(f"{name} must have 1 or {series} series, got {len(array)}")
     return array
+
+
+def model_labels(system: System, noise: object, mean0: object, cov0: object) -> dict[str, Named]:
+    """The system's pandas labels, with those of the noise and the start. They must not conflict.
+
+    "rows" has the labels of the readings, if each has a variance of its own.
+    """
+    more: dict[str, Named] = {"x": {"mean0": labels_of(mean0), "cov0": square_labels(cov0, "cov0")}}
+    if isinstance(noise, Noise):
+        more["x"]["noise.process"] = labels_of(noise.process)
+        more["y"] = more["rows"] = {"noise.measurement": labels_of(noise.measurement)}
+        if hasattr(noise.cross, "columns"):
+            more["x"]["the rows of noise.cross"] = labels_of(noise.cross)
+            more["y"] = more["y"] | {"the columns of noise.cross": labels_of(noise.cross, 1)}
+    else:
+        more["w"] = {"noise": labels_of(noise)}
+    known: dict[str, Named] = {"rows": {}} | system._labels
+    return {key: same_order(named | more.get(key, {})) for key, named in known.items()}
 
 
 def simulate(
@@ -121,7 +144,13 @@ def simulate(
     else:
         grid = as_times(times) if np.ndim(times) else np.arange(N, dtype=float)
     # Beside the state that it draws, a mode that is lost to rounding is too small to matter.
-    pieces = pieces_of(system, system.noise_matrix(noise), grid, warn=False)
+    pieces = pieces_of(system, checked := system.noise_matrix(noise), grid, warn=False)
+    if np.ndim(times):
+        check_steps(system, checked, grid, "times")
+    labels = model_labels(system, noise, mean0, cov0)
+    same_order({"u": labels_of(u), "v": labels_of(v), "times": labels_of(times)})
+    for name, value in (("u", u), ("v", v)):
+        same_order(labels[name] | {f"the columns of {name}": getattr(value, "columns", None)})
     mean, root = as_vector(mean0, n, "mean0"), factor(as_covariance(cov0, n, "cov0"))
     rng, draw = np.random.default_rng(seed), draw or np.random.Generator.standard_normal
 

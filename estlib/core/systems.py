@@ -1,7 +1,7 @@
 """Linear systems in continuous and in discrete time."""
 
 from functools import partial
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +11,7 @@ from estlib.core.coefficients import (
     Coefficient,
     CoefficientLike,
     Coefficients,
+    Reader,
     as_coefficient,
     combine,
     common_steps,
@@ -21,11 +22,24 @@ from estlib.core.coefficients import (
 from estlib.core.dates import as_reading_times
 from estlib.core.errors import EstlibError
 from estlib.core.frozen import Frozen
+from estlib.core.labels import Named, labels_of, same_order
 from estlib.core.linalg import Array
-from estlib.core.noise import NoiseLike, Split, as_noise, as_point_noise
+from estlib.core.noise import NoiseLike, PerReading, Split, as_noise, as_point_noise, as_step_noise
 from estlib.core.sampling import joined, sample_increments, sample_points
 
 Readings = Literal["path", "increments", "points"]
+
+# What the rows and the columns of each matrix stand for.
+_AXES = {"A": "xx", "B": "xu", "C": "yx", "D": "yu", "E": "xv", "F": "yv", "G": "xw", "H": "yw"}
+
+
+class Sampled(NamedTuple):
+    """Where a discrete system came from."""
+
+    times: Array
+    dated: bool  # the times were dates, and are days
+    increments: bool  # each reading spans two times
+    varies: bool  # the continuous system changes with time
 
 
 class System(Frozen):
@@ -48,11 +62,17 @@ class System(Frozen):
     time_varying: bool
     _split: Split
     _probes: tuple[float, ...] = (0.0,)  # where a function of t is asked for its shape
+    _labels: dict[str, Named]  # the pandas labels of x, y, u, v and w, by where they were found
 
     def _build(self, **given: Any) -> None:
         def read(name: str, rows: int | None, columns: int | None) -> Coefficient:
             size = rows, columns
-            return as_coefficient(given[name], size, name, self.continuous, as_matrix, self._probes)
+            reader: Reader = as_matrix
+            if name in "CD" and not reads_path(self):  # a missing reading needs no sensor
+                reader = (
+                    _as_sensor if not callable(given[name]) else partial(as_matrix, missing=True)
+                )
+            return as_coefficient(given[name], size, name, self.continuous, reader, self._probes)
 
         n = shape_of(read("A", None, None))[1]
         found = {"A": read("A", n, n), "C": read("C", None, n)}
@@ -77,6 +97,7 @@ class System(Frozen):
         self._set(
             **found,
             _split=(noises, measured),
+            _labels=_labels(given, found, shared=measured is None),
             states=n,
             outputs=m,
             known_inputs=shape_of(found["B"])[1],
@@ -85,17 +106,24 @@ class System(Frozen):
             time_varying=common_steps(found) is not None or any(map(callable, found.values())),
         )
 
-    def coefficients(self, times: ArrayLike) -> Coefficients:
-        """``A`` to ``H`` at a vector of times or steps, as stacks (of length 1 where constant)."""
+    def coefficients(self, times: ArrayLike, missing: Any = False) -> Coefficients:
+        """``A`` to ``H`` at a vector of times or steps, as stacks (of length 1 where constant).
+
+        NaN in ``C`` or ``D`` is an error, unless ``missing``, shape (N, m), marks that reading.
+        It is then zero.
+        """
+        spare = np.asarray(missing)[..., None]
         return Coefficients(
-            *(evaluate(getattr(self, name), times, name) for name in Coefficients._fields)
+            *(evaluate(getattr(self, name), times, name, spare) for name in Coefficients._fields)
         )
 
     def noise_matrix(self, noise: NoiseLike) -> Coefficient:
         """The checked covariance or intensity of ``w``: a matrix, a stack or a function of time."""
         if reads_points(self):
             return as_point_noise(noise, self._split, self._probes)
-        return as_noise(noise, self._split, "noise", self.continuous)
+        if not self.continuous:
+            return as_step_noise(noise, self._split)
+        return as_noise(noise, self._split, "noise", True)
 
     def __repr__(self) -> str:
         sizes = ("states", "outputs", "known_inputs", "uncertain_inputs", "noises")
@@ -120,6 +148,7 @@ class DiscreteSystem(System):
     ----------
     A, C : shapes (n, n) and (m, n)
         Any coefficient may be a stack of matrices with time first. Stacks share one length.
+        A stack of ``C`` or ``D`` may hold NaN in the rows of readings that are missing.
     B, D, E, F : n or m rows, optional
         One that is left out is zero.
     G, H : shapes (n, r) and (m, r), optional
@@ -134,6 +163,7 @@ class DiscreteSystem(System):
     """
 
     continuous = False
+    _sampled: Sampled | None = None
 
     def __init__(
         self,
@@ -220,7 +250,8 @@ class ContinuousSystem(System):
     ) -> tuple[DiscreteSystem, Array]:
         """The exact discrete system for ``x[k] = x(times[k])``, and its noise covariances.
 
-        The inputs ``u`` and ``v`` are held constant from one time to the next.
+        The inputs ``u`` and ``v`` are held constant from one time to the next. A filter for
+        the discrete system warns if it is run at other times.
 
         Parameters
         ----------
@@ -244,11 +275,16 @@ class ContinuousSystem(System):
         array([[6. , 0. ],
                [0. , 0.5]])
         """
+        dates, absent = None, np.zeros((1, self.outputs), bool)
         if _as_readings(self.readings if readings is None else readings) == "points":
-            grid = as_reading_times([times] if np.isscalar(times) else times, "times")[0]
-            pieces = sample_points(
-                self, as_point_noise(noise, self._split, grid[:1].tolist()), grid
-            )
+            grid, dates = as_reading_times([times] if np.isscalar(times) else times, "times")
+            checked = as_point_noise(noise, self._split, grid[:1].tolist())
+            if isinstance(checked, PerReading) and len(checked.absent) >= len(grid):
+                unknown = checked.absent[: len(grid), None]
+                absent = (
+                    (evaluate(self.H, grid, "H")[..., -unknown.shape[2] :] != 0) & unknown
+                ).any(2)
+            pieces = sample_points(self, checked, grid, absent)
             count = len(grid)
         else:
             if not (count := len(grid := as_times(times)) - 1):
@@ -260,7 +296,32 @@ class ContinuousSystem(System):
             for name, M in c._asdict().items()
             if M.size and name not in "GH"
         }
-        return DiscreteSystem(**present), cov if len(cov) == count else cov.repeat(count, axis=0)
+        system, cov = DiscreteSystem(**present), cov if len(cov) == count else cov.repeat(count, 0)
+        if absent.any():  # a variance that was not given stays so
+            cov, (k, i) = cov.copy(), np.nonzero(absent)
+            cov[k, self.states + i, self.states + i] = np.nan
+        origin = Sampled(grid, dates is not None, count < len(grid), self.time_varying)
+        system._set(_sampled=origin, _labels=self._labels)
+        return system, cov
+
+
+def _as_sensor(value: ArrayLike, size: Any, name: str, stack: bool = False) -> Array:
+    """A matrix, or a stack of them that may hold NaN."""
+    matrix = as_matrix(value, size, name, stack=stack, missing=True)
+    return matrix if matrix.ndim == 3 else as_array(matrix, name)
+
+
+def _labels(given: dict[str, Any], found: dict[str, Coefficient], shared: bool) -> dict[str, Named]:
+    """The pandas labels that the matrices give to each vector, which must be in one order."""
+    labels: dict[str, Named] = {vector: {} for vector in "xyuvw"}
+    for name, value in given.items():
+        for axis in (0, 1) if labels_of(value) is not None else ():
+            if value.ndim == 2 or shape_of(found[name])[axis] == len(value) > 1:
+                side = f"the {('rows', 'columns')[axis]} of {name}"
+                labels[_AXES[name][axis]][side] = labels_of(value, axis)
+    if not shared:  # G and H then act on different noises
+        labels["w"] = {}
+    return {vector: same_order(named) for vector, named in labels.items()}
 
 
 def _as_readings(readings: object) -> str:

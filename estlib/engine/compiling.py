@@ -9,6 +9,9 @@ from numba import carray, njit, types
 from numba.extending import intrinsic, overload, register_jitable
 
 from estlib.core import linalg
+from estlib.core.progress import show_compiling
+
+show_compiling()
 
 # Full fastmath would assume that numbers are finite, and so remove the tests for NaN.
 OPTIONS: Any = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}

@@ -18,11 +18,15 @@ from estlib.core.dates import are_dates, as_reading_times
 from estlib.core.errors import EstlibError
 from estlib.core.flow import Riccati
 from estlib.core.frozen import Frozen
+from estlib.core.gaps import blank, known_input, may_have_gaps, undescribed
+from estlib.core.labels import Named, labels_of, same_order
 from estlib.core.linalg import Array
 from estlib.core.noise import NoiseLike
 from estlib.core.pieces import gather, piece_length, slices
+from estlib.core.progress import shows_progress
 from estlib.core.results import Track
-from estlib.core.simulation import as_input, pieces_of
+from estlib.core.simulation import as_input, model_labels, pieces_of
+from estlib.core.spacing import check_steps
 from estlib.core.systems import ContinuousSystem, System, as_system, reads_path, reads_points
 from estlib.engine.recursion import Design, Recursion
 from estlib.engine.riccati import Gain, kalman_gain, riccati_of, solve
@@ -39,6 +43,7 @@ class LinearFilter(Frozen):
     system: System
     noise: Coefficient
     _start: Start
+    _labels: dict[str, Named]
     _stationary: bool = False
     _unknown_inputs: ClassVar[bool] = False
     _has_likelihood: ClassVar[bool] = False
@@ -55,11 +60,13 @@ class LinearFilter(Frozen):
             mean0, stationary_cov(system, checked) if stationary else cov0, system.states
         )
         self._set(system=system, noise=checked, _start=start, _stationary=stationary)
+        self._set(_labels=model_labels(system, noise, mean0, cov0))
         if reads_points(system) and not system.time_varying and not callable(self.noise):
             self._recursion(np.zeros(1))  # refuses correlated noise now
         if reads_path(system):
             self._riccati().terms(np.zeros(1))  # refuses singular measurement noise now
 
+    @shows_progress("solving for the covariance")
     def covariance(self, t: ArrayLike) -> Array:
         """The error covariance, which is known before any data if none goes missing.
 
@@ -105,10 +112,11 @@ class LinearFilter(Frozen):
 
             A path needs times from 0, at any spacing. The estimate is the best one from those
             samples, so its covariance lies above :meth:`covariance` and meets it as the spacing
-            shrinks. In discrete time they only label the result.
+            shrinks. In discrete time they only label the result. There is a warning if they, or the
+            index, are uneven while the steps are alike, or are not those that were sampled.
         u : shape (N, inputs) or (series, N, inputs)
             The known input, if the system has one. In continuous time each row holds until the
-            next time.
+            next time. NaN will do where it reaches only readings that are missing.
 
         Returns
         -------
@@ -138,7 +146,7 @@ class LinearFilter(Frozen):
         return riccati_of(self.system, self.noise, self._gain)
 
     def _recursion(self, times: Array, missing: Any = False) -> Recursion:
-        """The steps at ``times``. Point readings that are ``missing`` need no variance."""
+        """The steps at ``times``. Readings that are ``missing`` need no ``C`` and no variance."""
         self._check_times(times)
         pieces = (
             (at, Recursion.of(c, noise, unknown_inputs=self._unknown_inputs))
@@ -167,6 +175,7 @@ class LinearFilter(Frozen):
         """The recursions that readings go through. The last gives the estimate."""
         return [(self._recursion(times, missing), self._first_state(), False)]
 
+    @shows_progress("filtering")
     def _track(
         self, y: ArrayLike, times: ArrayLike | None, u: ArrayLike | None, *, smooth: bool
     ) -> Track:
@@ -182,10 +191,18 @@ class LinearFilter(Frozen):
                 f"the system has a known input: give u, shape ({N}, {system.known_inputs})"
             )
         grid, index = _times_and_index(system, N, y, times, u)
-        inputs = as_input(u, "u", system.known_inputs, len(readings), N)
-        missing = reads_points(system) and np.isnan(readings).all(axis=0)
+        self._check_labels(y, times, u, grid, index)
+        inputs = as_input(u, "u", system.known_inputs, len(readings), N, missing=True)
+        inputs, gaps = (
+            known_input(system, inputs, readings, grid),
+            may_have_gaps(system, self.noise),
+        )
+        missing: Any = gaps and np.isnan(readings).all(axis=0)
         for recursion, start, lax in self._lanes(grid, missing):
             result = recursion.run(start, readings, inputs, smooth, lax)
+        if (k := np.flatnonzero(gaps and missing.any(axis=1))).size and result.innovation_cov.size:
+            cov, unknown = result.innovation_cov, undescribed(system, self.noise, k, grid[k])
+            cov[..., k, :, :] = blank(cov[..., k, :, :], unknown)
 
         def shaped(array: Any, rank: int, size: int = n) -> Array:
             array = array[(..., slice(N), *[slice(size)] * rank)]
@@ -210,6 +227,20 @@ class LinearFilter(Frozen):
             dropped=int(np.count_nonzero(np.isnan(readings))),
             index=index,
         )
+
+    def _check_labels(self, y: Any, times: Any, u: Any, grid: Array, index: Any) -> None:
+        """Refuse labels that are not in the model's order, and warn of times that do not fit it."""
+        for name, value in (("y", y), ("u", u)):
+            columns = labels_of(value, 1) if len(grid) == 1 else getattr(value, "columns", None)
+            same_order(self._labels[name] | {f"the columns of {name}": columns})
+        rows = {"y": labels_of(y), "times": labels_of(times)}
+        same_order(rows | (self._labels["rows"] if self.system.outputs == 1 else {}))
+        if times is not None:
+            check_steps(self.system, self.noise, grid, "times")
+        elif not self.system.continuous and index is not None:
+            timed = index.dtype.kind == "f" or are_dates(index)
+            if timed and index.is_monotonic_increasing:
+                check_steps(self.system, self.noise, index, "y.index")
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} for {self.system!r}>"

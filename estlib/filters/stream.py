@@ -1,17 +1,21 @@
 """A filter that takes its readings one at a time."""
 
+from numbers import Real
 from typing import Any, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estlib.core.checks import as_array
-from estlib.core.coefficients import Coefficient, evaluate
-from estlib.core.dates import time_of
+from estlib.core.checks import as_array, warn_of_dated_row
+from estlib.core.coefficients import Coefficient
+from estlib.core.dates import is_date, time_of
 from estlib.core.errors import EstlibError
+from estlib.core.gaps import blank, known_input, may_have_gaps, undescribed
+from estlib.core.labels import Named, labels_of, same_order
 from estlib.core.linalg import Array, diagonal
-from estlib.core.noise import PerReading
+from estlib.core.noise import noise_at
 from estlib.core.sampling import joined
+from estlib.core.spacing import check_steps
 from estlib.core.stepper import Stepper
 from estlib.core.systems import ContinuousSystem, System, reads_path
 from estlib.engine.recursion import Loop, Recursion
@@ -26,6 +30,7 @@ class Filter(Protocol):
 
     system: System
     noise: Coefficient
+    _labels: dict[str, Named]
 
     @property
     def _has_likelihood(self) -> bool: ...
@@ -75,6 +80,7 @@ class Stream:
         self._steps = (
             _Timed(filter, system) if isinstance(system, ContinuousSystem) else _Counted(filter)
         )
+        self._labels, self._gaps = dict(filter._labels), may_have_gaps(system, filter.noise)
         self._y, self._no_input = np.full((1, 1, self._m), np.nan), read_only(np.zeros((1, 1, 0)))
         self._out, self._spare = (Output.empty(1, 1, self._m, len(start.mean), True) for _ in "ab")
         self._out.filtered.value[:], self._out.filtered.cov[:] = start.moments()
@@ -89,7 +95,7 @@ class Stream:
             NaN marks a missing component. With none present, the filter only predicts.
         time : number or date
             Required for a continuous system, as in ``run``. A discrete one takes a step for each
-            update, whatever the time.
+            update, whatever the time, and warns once if the times do not fit its steps.
         u : shape (inputs,)
             The known input, if the system has one.
         """
@@ -99,7 +105,16 @@ class Stream:
         if u is not None and not size:
             raise EstlibError("u was given, but the system has no B or D for it to act through")
         known = self._no_input if u is None else _as_row(u, "u", size)
-        self._steps.take(reading, known, time, self.count, self._spare)
+        labels = self._labels
+        if hasattr(y, "axes") or hasattr(u, "axes"):
+            labels = _with_labels(_with_labels(labels, y, "y", self._m), u, "u", size)
+        t = self._steps.take(reading, known, time, self.count, self._spare)
+        if self._gaps and np.isnan(reading).any():
+            f, cov = self._filter, self._spare.expected.cov
+            cov[:] = blank(
+                cov, undescribed(f.system, f.noise, np.array([self.count]), np.array([t]))
+            )
+        self._labels = labels
         self._out, self._spare = self._spare, self._out
         self._y, self.count = reading, self.count + 1
         return self
@@ -133,10 +148,22 @@ class Stream:
 
 
 def _as_row(value: ArrayLike, name: str, size: int) -> Array:
-    row = as_array(value, name, missing=name == "y")
+    row = as_array(value, name, missing=True)
     if row.size != size or row.shape not in [(), (size,), (size, 1), (1, size)]:
         raise EstlibError(f"{name} must be one row, of shape ({size},), got {row.shape}")
     return row.reshape(1, 1, size)
+
+
+def _with_labels(labels: dict[str, Named], row: Any, name: str, size: int) -> dict[str, Named]:
+    """Hold a row's pandas labels against the model's and the earlier rows', and keep them."""
+    if size < 2 or (own := labels_of(row, np.shape(row)[:1] == (1,))) is None:
+        return labels
+    warn_of_dated_row(row, size, name)
+    same_order(labels[name] | {name: own})
+    earlier = f"the earlier rows of {name}"
+    if earlier in labels[name] and own.dtype.kind == "i":
+        return labels
+    return labels | {name: labels[name] | {earlier: own}}
 
 
 class _Counted:
@@ -146,20 +173,45 @@ class _Counted:
         self.filter, system = filter, filter.system
         stacks: list[Any] = [filter.noise, *(getattr(system, name) for name in "ABCDEFGH")]
         self.length = min((len(M) for M in stacks if M.ndim == 3), default=0)
-        lanes = filter._lanes(np.arange(max(self.length, 1.0)))
+        self.gaps = may_have_gaps(system, filter.noise)  # each reading is checked when it comes
+        self.recent: list[Any] | None = []  # the last times, until they have been warned of
+        lanes = filter._lanes(np.arange(max(self.length, 1.0)), self.gaps)
         self.loops = [(recursion.loop(start.is_diffuse), lax) for recursion, start, lax in lanes]
         self.works = [
             loop.work(lane[1], 1) for (loop, _), lane in zip(self.loops, lanes, strict=True)
         ]
 
-    def take(self, y: Array, u: Array, time: Any, k: int, out: Output) -> None:
-        if 0 < self.length <= k:  # one of these says which stack has run out
-            self.filter.system.coefficients([k])
-            evaluate(self.filter.noise, k, "noise")
+    def take(self, y: Array, u: Array, time: Any, k: int, out: Output) -> float:
+        system, missing = self.filter.system, self.gaps and np.isnan(y[0])
+        if self.gaps or 0 < self.length <= k:  # this says which stack has run out, or holds NaN
+            noise_at(self.filter.noise, system.coefficients([k], missing), [k], missing)
+        if u.size:
+            u = known_input(system, u, y, np.zeros(0), k)
         works = [work.copy() for work in self.works]
         for (loop, lax), work in zip(self.loops, works, strict=True):
             (loop.at(k) if self.length else loop).run(work, y, u, out, lax=lax, first=k)
         self.works = works
+        if self.recent is not None and (self.recent or time is not None):
+            self._note(time, k)
+        return k
+
+    def _note(self, time: Any, k: int) -> None:
+        """Hold the last three times against the model's steps. Other labels are let be."""
+        recent, f = [*(self.recent or [])[-2:], time], self.filter
+        self.recent = []
+        if not (is_date(time) or isinstance(time, Real)):
+            return
+        try:
+            steps = np.diff([time_of(t, recent[0]) for t in recent])
+        except EstlibError:
+            return
+        if (steps < 0).any():
+            return
+        even = (
+            len(steps) == 2 and steps[0] == steps[1] and getattr(f.system, "_sampled", None) is None
+        )
+        warned = not even and check_steps(f.system, f.noise, recent, "time", k + 1 - len(recent))
+        self.recent = None if warned else recent
 
 
 class _Timed:
@@ -178,7 +230,7 @@ class _Timed:
         self.kept: tuple[float, Loop, Loop] | None = None  # for the last length of step
         self.units: Array = np.ones(self.stepper.size)
 
-    def take(self, y: Array, u: Array, time: Any, k: int, out: Output) -> None:
+    def take(self, y: Array, u: Array, time: Any, k: int, out: Output) -> float:
         if time is None:
             raise EstlibError("a continuous system needs the time of each reading")
         first_time = self.first_time if k else time
@@ -188,6 +240,8 @@ class _Timed:
                 f"the times of a path are numbers from 0, got {time}. "
                 'For values of C x in place of its integral z, give the system readings="points"'
             )
+        if u.size:
+            u = known_input(self.filter.system, u, y, np.array([t]))
         old_y, old_u, before = self.last or (y, u, t)
         move, read = self._loops(before, t, k, old_y, y)
         work = self.work.copy()
@@ -198,13 +252,14 @@ class _Timed:
         if path:  # the reading that fixes z(0) is no observation
             self.seen |= ~np.isnan(y[0, 0])
             out.loglik[0] += np.log(2 * np.pi) / 2 * self.seen.sum()
+        return t
 
     def _loops(self, t0: float, t1: float, k: int, old_y: Array, y: Array) -> tuple[Loop, Loop]:
         """The last reading with the move to ``t1``, and the new one with no move."""
         if self.constant and self.kept and self.kept[0] == t1 - t0:
             return self.kept[1:]
         self.filter._check_times(np.array([t1]))
-        own = isinstance(self.filter.noise, PerReading)
+        own = not self.constant  # then a missing reading may have NaN for its C or its variance
         pieces = (
             (slice(0, 1), self.stepper(t0, t1, max(k - 1, 0), own and np.isnan(old_y[0]))),
             (slice(1, 2), self.stepper(t1, t1, k, own and np.isnan(y[0]))),

@@ -10,10 +10,11 @@ from scipy.linalg import qr
 
 from estlib.core.checks import as_array, pandas_index, require_fits, surely_finite
 from estlib.core.errors import ConvergenceWarning, EstlibError, EstlibWarning
+from estlib.core.labels import noise_labels
 from estlib.core.linalg import AGREEMENT, EPS, Array
 from estlib.core.results import Estimate
-from estlib.regression.compensated import sum_of_products
-from estlib.regression.unbiased import Fit, lengths, present_rows
+from estlib.regression.compensated import sum_and_error, sum_of_products
+from estlib.regression.unbiased import Fit, lengths, present_rows, row_blocks
 from estlib.regression.whitening import Whitener, as_noise
 
 MAX_REFINEMENTS = 8
@@ -59,7 +60,7 @@ def least_squares(X: ArrayLike, y: ArrayLike) -> Estimate:
     >>> el.least_squares([[1, 0], [1, 1], [1, 2]], [1, 2, 6]).value
     array([0.5, 2.5])
     """
-    estimate, _, misfit = estimate_parameters(X, y, 1.0)
+    estimate, _, _, misfit = estimate_parameters(X, y, 1.0)
     return replace(estimate, cov=misfit * estimate.cov, mse=misfit * estimate.mse)
 
 
@@ -74,7 +75,8 @@ def gauss_markov(X: ArrayLike, y: ArrayLike, noise: ArrayLike) -> Estimate:
     X, y : shapes (N, p) and (N,)
         Real or complex. A row with a missing entry is dropped.
     noise : a number, shape (N,) or shape (N, N)
-        The covariance of ``w``. It may be singular. A matrix may have up to 10,000 rows.
+        The covariance of ``w``. It may be singular, and NaN where it concerns only a dropped row.
+        A matrix may have up to 10,000 rows. pandas labels must be those of ``y``, in its order.
 
     Examples
     --------
@@ -87,16 +89,20 @@ def gauss_markov(X: ArrayLike, y: ArrayLike, noise: ArrayLike) -> Estimate:
 
 def estimate_parameters(
     X: ArrayLike, y: ArrayLike, noise: ArrayLike
-) -> tuple[Estimate, Array, float]:
-    """The estimate, the projector on what ``X`` sees, and the mean square whitened residual."""
+) -> tuple[Estimate, Array, Array, float]:
+    """The estimate, the projector on what ``X`` sees, a root of ``cov``, and the misfit.
+
+    The misfit is the mean square of the whitened residual.
+    """
     labels = getattr(X, "columns", None)
-    X, y = as_regression(X, y)
-    R = as_noise(noise, len(y), "noise")
+    noise_labels(noise, "noise", X=X, y=y)
+    X, y = as_regression(X, y, copy=False)
+    R = as_noise(noise, len(y), "noise", y=y)
     if R.ndim == 2 and np.count_nonzero(R) == np.count_nonzero(R.diagonal().real > 0):
         R = R.diagonal().real
     whiten = Whitener(R, present_rows(y), "noise")
     fit, p, used = Fit(X, whiten), X.shape[1], len(whiten.rows)
-    h, residual = _refine(fit, X, np.nan_to_num(y))
+    h, residual = _refine(fit, X, y if used == len(y) else np.nan_to_num(y))
     seen = np.eye(p)
     if fit.rank < p:
         message = (
@@ -106,6 +112,8 @@ def estimate_parameters(
         large = np.argsort(-abs(fit.kernel).max(axis=1))  # first, to keep the small rows accurate
         Q = qr(fit.kernel[large], pivoting=True)[0][np.argsort(large), p - fit.rank :]
         seen = Q @ Q.conj().T
+        for at in row_blocks(fit.gain.T):
+            fit.gain[:, at] = seen @ fit.gain[:, at]
     root = seen @ fit.root
     estimate = Estimate(
         value=seen @ h,
@@ -114,9 +122,10 @@ def estimate_parameters(
         rank=fit.rank,
         dropped=len(y) - used,
         index=labels,
-        _gain=partial(whiten.weights, seen @ fit.gain),
+        _gain=partial(whiten.weights, fit.gain),
     )
-    return estimate, seen, float(np.linalg.norm(residual) ** 2) / (used - fit.rank or np.nan)
+    misfit = float(np.linalg.norm(residual) ** 2) / (used - fit.rank or np.nan)
+    return estimate, seen, root, misfit
 
 
 def _refine(fit: Fit, X: Array, y: Array) -> tuple[Array, Array]:
@@ -127,17 +136,17 @@ def _refine(fit: Fit, X: Array, y: Array) -> tuple[Array, Array]:
     whiten, R = fit.whiten, fit.whiten.cov
     noisy, unit = np.arange(len(fit.X)) < whiten.rank, lengths(fit.X)
     h, w = fit.solve(y)
-    residual, ones = noisy * (w - fit.X @ h), np.ones(len(y))
-    m, size = whiten.weights(residual.conj()[None])[0].conj(), np.linalg.norm(w)
+    residual, size = noisy * (w - fit.X @ h), np.linalg.norm(w)
+    m = whiten.weights(residual.conj()[None])[0].conj()
     for _ in range(MAX_REFINEMENTS):
-        a, b = (R, m) if R.ndim == 1 else (R @ m, ones)
-        factors = np.vstack([ones, -b, np.outer(-h, ones)])
-        w = whiten(sum_of_products(np.vstack([y, a, X.T]), factors)[:, None])[:, 0]
-        slope = sum_of_products(X.conj(), m[:, None])
+        w, slope = _defects(X, y, R, h, m)
+        w = whiten(w[:, None])[:, 0]
         step = fit.gain @ w + fit.root @ (fit.root.conj().T @ slope)
-        change = noisy * (w - fit.X @ step)
-        h, residual = h + step, residual + change
-        m = m + whiten.weights(change.conj()[None])[0].conj()
+        w -= fit.X @ step
+        w *= noisy
+        h = h + step
+        residual += w
+        m += whiten.weights(w.conj()[None])[0].conj()
         moved, length = np.linalg.norm(unit * step), np.linalg.norm(unit * h)
         if moved <= 4 * EPS * length:
             break
@@ -145,3 +154,15 @@ def _refine(fit: Fit, X: Array, y: Array) -> tuple[Array, Array]:
         message = f"X or noise is nearly singular: the estimate still moves by {moved / length:.1e}"
         warnings.warn(f"{message} of its size when refined", ConvergenceWarning, stacklevel=4)
     return h, residual
+
+
+def _defects(X: Array, y: Array, R: Array, h: Array, m: Array) -> tuple[Array, Array]:
+    """``y - X h - R m`` and ``X' m``, as if in twice the working precision."""
+    a, b = (R, m) if R.ndim == 1 else (R @ m, np.ones(len(y)))
+    left, slopes = np.empty(len(y), np.result_type(X, y, a, b, h)), []
+    for at in row_blocks(X):
+        ones = np.ones(at.stop - at.start)
+        factors = np.vstack([ones, -b[at], np.outer(-h, ones)])
+        left[at] = sum_of_products(np.vstack([y[at], a[at], X[at].T]), factors)
+        slopes.append(sum_and_error(X[at].conj(), m[at, None]))
+    return left, sum_of_products(np.vstack(slopes), np.ones((2 * len(slopes), 1)))

@@ -14,10 +14,15 @@ def _halves(a: Array) -> tuple[Array, Array]:
 
 def sum_of_products(a: Array, b: Array) -> Array:
     """``(a * b).sum(axis=0)``, with the rounding error of every product and sum added back."""
+    return sum_and_error(a, b).sum(axis=0)
+
+
+def sum_and_error(a: Array, b: Array) -> Array:
+    """The rounded sum of the products, stacked on what rounding took from it."""
     if np.iscomplexobj(a) or np.iscomplexobj(b):
         parts = np.concatenate([a.real, a.imag])
-        real = sum_of_products(parts, np.concatenate([b.real, -b.imag]))
-        return real + 1j * sum_of_products(parts, np.concatenate([b.imag, b.real]))
+        real = sum_and_error(parts, np.concatenate([b.real, -b.imag]))
+        return real + 1j * sum_and_error(parts, np.concatenate([b.imag, b.real]))
     terms, (a1, a2), (b1, b2) = a * b, _halves(a), _halves(b)
     lost = (a1 * b1 - terms + a1 * b2 + a2 * b1 + a2 * b2).sum(axis=0)  # Dekker's product
     while half := len(terms) // 2:
@@ -26,4 +31,4 @@ def sum_of_products(a: Array, b: Array) -> Array:
         taken = total - left
         lost += ((left - (total - taken)) + (right - taken)).sum(axis=0)  # Knuth's sum
         terms = np.concatenate([total, terms[2 * half :]])
-    return terms[0] + lost
+    return np.stack([terms[0], lost])

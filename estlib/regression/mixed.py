@@ -8,9 +8,10 @@ from scipy.linalg import block_diag
 
 from estlib.core.checks import as_covariance, as_list, as_matrix, pandas_index, require_fits
 from estlib.core.errors import EstlibError
+from estlib.core.labels import labels_of, noise_labels, same_order
 from estlib.core.linalg import Array, product
 from estlib.core.results import Estimate
-from estlib.regression.unbiased import Fit, present_rows
+from estlib.regression.unbiased import Fit, present_rows, warn_of_lost_terms
 from estlib.regression.whitening import Whitener, as_noise, require_dense
 
 
@@ -45,6 +46,11 @@ def mixed_regression(
         ``Σ`` in the criterion ``mse = E e' Σ e``. It does not change the estimate, but only ``Σ x``
         has to be identifiable. So if ``Σ`` is singular, rely on ``Σ value`` and ``Σ cov Σ`` alone.
 
+    Warns
+    -----
+    EstlibWarning
+        If rounding may have taken a column of ``uncertain``, as with powers of uncentred times.
+
     Raises
     ------
     NotIdentifiableError
@@ -59,6 +65,17 @@ def mixed_regression(
     <Estimate: [12.], mse=0.8, rank=1>
     """
     pandas_index(y=y, uncertain=uncertain, random=random)
+    noise_labels(noise, "noise", y=y, uncertain=uncertain, random=random)
+    for name, design, target, cov in [
+        ("uncertain", uncertain, target_uncertain, None),
+        ("random", random, target_random, random_cov),
+    ]:
+        columns = {f"the columns of {name}": getattr(design, "columns", None)}
+        columns[f"those of target_{name}"] = labels_of(target, 1)
+        same_order(columns | {"random_cov": labels_of(cov)})
+    targets = {"target_uncertain": target_uncertain, "target_random": target_random}
+    frames = {name: labels_of(M) for name, M in targets.items() if hasattr(M, "columns")}
+    same_order(frames | {"weight": labels_of(weight)})
     y = as_list(y, "y", missing=True)
     if (random is None) != (random_cov is None):
         raise EstlibError("random and random_cov go together, but only one is given")
@@ -72,7 +89,7 @@ def mixed_regression(
     A, B = (M if len(M) else np.zeros((n, M.shape[1])) for M in (A, B))
     y = np.where(np.isnan(X).any(axis=1) | np.isnan(Z).any(axis=1), np.nan, y)
     weight = as_covariance(1 if weight is None else weight, n, "weight")
-    X, Z, R = np.nan_to_num(X), np.nan_to_num(Z), as_noise(noise, N, "noise", real=True)
+    X, Z, R = np.nan_to_num(X), np.nan_to_num(Z), as_noise(noise, N, "noise", real=True, y=y)
     C = np.zeros(0) if random_cov is None else as_noise(random_cov, q, "random_cov", real=True)
     root = (
         np.diag(C**0.5) if C.ndim == 1 else Whitener(C, np.ones(q, bool), "random_cov").loadings()
@@ -86,6 +103,7 @@ def mixed_regression(
     whiten = Whitener(R, np.append(present_rows(y), np.ones(r, bool)), "noise")
     fit = Fit(np.block([[X, Z @ root], [np.zeros((r, p)), np.eye(r)]]), whiten)
     fit.kernel = fit.kernel[:p]  # every ε is seen
+    warn_of_lost_terms(X[~np.isnan(y)], fit.kernel, "the columns of uncertain")
     fit.require_seen(product(weight, A), "the uncertain parameters")
     target = np.hstack([A, B @ root])
     spread = target @ fit.root

@@ -4,7 +4,6 @@ All observations share one mesh, with an edge wherever a kernel jumps or bends. 
 have a kink on the diagonal, so a panel that meets itself, or holds a target, is split there.
 """
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss, legvander
 from numpy.typing import NDArray
 
-from estlib.core.errors import ConvergenceWarning, EstlibError
+from estlib.core.errors import ConvergenceWarning, EstlibError, warn
 from estlib.core.linalg import EPS, Array, diagonal, symmetric
 from estlib.regression.unbiased import CANCELLED, lengths
 
@@ -147,12 +146,18 @@ def _moments(
 
 
 def integrate(
-    left: Array, right: Array, limit: int, reader: Reader, model: tuple[Function, Function, Array]
+    left: Array,
+    right: Array,
+    limit: int,
+    reader: Reader,
+    model: tuple[Function, Function, Array],
+    readings: int,
 ) -> Moments:
     """Raise the order on the panels until two rules agree. ``model`` is (covariance, trend, at).
 
     ``reader(rule)`` is a map ``read(values, f)`` from values at the nodes, (panels, order, k),
-    to readings (N, k), with ``f`` applied to the kernels if it is given.
+    to readings (N, k), with ``f`` applied to the kernels if it is given. The rows after the first
+    ``readings`` are targets.
     """
     covariance, _, at = model
     target_std, last, gap = np.sqrt(abs(covariance(at, at))), None, np.inf
@@ -173,18 +178,20 @@ def integrate(
             break
         last = moments
     else:
-        warnings.warn(
+        warn(
             f"the quadrature's estimated relative error is {gap:.1e}, short of {TOLERANCE:g}: a "
             "kernel, trend or covariance is singular, very narrow, or has a kink off the diagonal",
             ConvergenceWarning,
-            stacklevel=4,
         )
     # What the kernels cancel must be exactly zero, or rounding would pass for information.
     silent = abs(diagonal(moments.gram)) <= 64 * EPS * std[:, 0] ** 2
     moments.gram[silent] = moments.gram[:, silent] = moments.cross[silent] = 0
-    moments.trend[:, (abs(moments.trend) <= CANCELLED * size).all(axis=0)] = 0
-    U, values, Vt = np.linalg.svd(moments.trend / lengths(size), full_matrices=False)
-    if (faint := values <= CANCELLED).any():
-        seen = moments.trend.any(axis=0) * lengths(size)
-        moments.trend[:] = U[:, ~faint] * values[~faint] @ Vt[~faint] * seen
+    cancelled = abs(moments.trend) <= CANCELLED * size
+    moments.trend[readings:][cancelled[readings:]] = 0
+    if readings:
+        X, unit = moments.trend[:readings], lengths(size[:readings])
+        X[:, cancelled[:readings].all(axis=0)] = 0
+        U, values, Vt = np.linalg.svd(X / unit, full_matrices=False)
+        if (faint := values <= CANCELLED).any():
+            X[:] = U[:, ~faint] * values[~faint] @ Vt[~faint] * (X.any(axis=0) * unit)
     return moments._replace(error=float(gap))

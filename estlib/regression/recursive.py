@@ -1,14 +1,18 @@
 """The Gauss–Markov estimate, brought up to date as the observations arrive."""
 
 import warnings
+from contextlib import suppress
 from typing import NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
+from scipy.linalg import LinAlgError, cholesky, solve_triangular
 
 from estlib.core.checks import as_array, as_count, pandas_index, require_fits
 from estlib.core.errors import EstlibError, EstlibWarning
-from estlib.core.linalg import AGREEMENT, CANCELLED, Array, diagonal, product
+from estlib.core.labels import Named, labels_of, noise_labels, same_order, square_labels
+from estlib.core.linalg import AGREEMENT, CANCELLED, EPS, Array, diagonal, product
+from estlib.core.pieces import slices
 from estlib.core.results import Estimate, Track
 from estlib.engine.work import read_only
 from estlib.regression.batch import as_regression
@@ -37,6 +41,7 @@ def recursive_gauss_markov(X: ArrayLike, y: ArrayLike, noise: ArrayLike) -> Trac
            [0.5, 2.5]])
     """
     index = pandas_index(X=X, y=y)
+    noise_labels(noise, "noise", X=X, y=y)
     X, y = as_regression(X, y, copy=False)
     N, p = X.shape
     require_fits(X.size * (p + 1), f"a track of {N:,} rows and {p:,} parameters")
@@ -87,6 +92,7 @@ class RecursiveGaussMarkov:
         self._free: Array = np.eye(p + 1)
         self._flow: Array = np.eye(p)
         self._state, self._dropped, self._labels = _empty(p, float), 0, None
+        self._order: Named = {}  # the first labels that the parameters were given
 
     def update(self, X: ArrayLike, y: ArrayLike, noise: ArrayLike) -> Estimate:
         """Take in a block, and return the estimate of ``h`` so far: NaN until it is identifiable.
@@ -95,13 +101,18 @@ class RecursiveGaussMarkov:
         uncorrelated. A block that is refused changes nothing.
         """
         labels, p = getattr(X, "columns", self._labels), len(self._flow)
+        named = labels_of(X, 1) if p > 1 else None  # a Series is then one row
+        noise_labels(noise, "noise", X=X, y=y)
         X, y = as_regression(X, y)
         if X.shape[1] != p:
             raise EstlibError(f"X must have shape ({len(y)}, {p}), got {X.shape}")
         if self._labels is not None and not self._labels.equals(labels):
             raise EstlibError(f"X must keep the columns {self._labels}, got {labels}")
+        same_order(self._order | {"X": named})
         (_, h), (_, P) = self._absorb(X @ self._flow, y, noise, keep=1)
         self._labels = labels
+        if named is not None and (not self._order or named.dtype.kind != "i"):
+            self._order = {"the earlier rows of X": named}
         mse, rank = float(np.trace(P).real), self._rank() if np.isnan(h).any() else p
         return Estimate(
             value=h, cov=P, mse=mse, rank=rank, dropped=self._dropped, index=labels, _gain=_no_gain
@@ -112,6 +123,7 @@ class RecursiveGaussMarkov:
         A = np.atleast_2d(as_array(transition, "transition", real=False))
         if A.shape != self._flow.shape:
             raise EstlibError(f"transition must have shape {self._flow.shape}, got {A.shape}")
+        same_order(self._order | {"transition": square_labels(transition, "transition")})
         self._flow = A @ self._flow
 
     def _rank(self) -> int:
@@ -121,7 +133,7 @@ class RecursiveGaussMarkov:
 
     def _absorb(self, X: Array, y: Array, noise: ArrayLike, keep: int) -> tuple[Array, Array]:
         """The results after every row, or if ``keep`` is 1 the last, behind one that is NaN."""
-        p, given, noise = X.shape[1], y, as_noise(noise, len(y), "noise")
+        p, given, noise = X.shape[1], y, as_noise(noise, len(y), "noise", y=y)
         if noise.ndim == 2:
             X, y, noise = _innovations(np.column_stack([X, y]), noise)
         kind = np.result_type(X, y, self._free)
@@ -216,15 +228,47 @@ def _innovations(rows: Array, noise: Array) -> tuple[Array, Array, Array]:
     if not present.any():
         return *_split(rows), np.ones(len(rows))
     whiten = Whitener(noise, present, "noise")
-    F, size = whiten.loadings(), np.sqrt(diagonal(whiten.cov).real)
-    rows, std, r = rows.astype(np.result_type(rows, F)), np.zeros(len(rows)), 0
-    sources, white = np.zeros_like(F), np.zeros_like(rows)
-    for n, f in zip(np.flatnonzero(present), F, strict=True):
-        shares = (sources[:r] @ f.conj()).conj()
-        f = f - shares @ sources[:r]
-        f -= (sources[:r] @ f.conj()).conj() @ sources[:r]  # a second pass removes rounding
-        shares[abs(shares) <= CANCELLED * size[n]] = 0
-        rows[n] = _times(np.append(-shares, 1)[None], np.vstack([white[:r], rows[n]]))[0]
-        if (length := np.linalg.norm(f)) > AGREEMENT * size[n]:
-            sources[r], white[r], std[n], r = f / length, rows[n] / length, length, r + 1
-    return *_split(rows), std**2
+    rows, variances = rows.astype(np.result_type(rows, whiten.cov)), np.zeros(len(rows))
+    if whiten.rank == len(whiten.rows):
+        with suppress(LinAlgError):
+            cov = whiten.cov[np.ix_(present, present)]
+            rows[present], variances[present] = _by_cholesky(rows[present], cov)
+            return *_split(rows), variances
+    size = np.sqrt(diagonal(whiten.cov).real)[present]
+    rows[present], variances[present] = _by_projection(rows[present], whiten.loadings(), size)
+    return *_split(rows), variances
+
+
+def _by_cholesky(rows: Array, cov: Array) -> tuple[Array, Array]:
+    """The innovations and their variances, if every reading has some noise of its own."""
+    L = cholesky(cov, lower=True, check_finite=False)
+    std, white = diagonal(L).real, solve_triangular(L, rows, lower=True, check_finite=False)
+    new = std[:, None] * white
+    # What cancels must be exactly zero, or rounding would pass for information.
+    cancelled = abs(new) <= CANCELLED * (abs(L) @ abs(white))
+    cancelled |= (rows == 0) & (abs(white) <= 64 * EPS * np.maximum.accumulate(abs(white)))
+    return np.where(cancelled, 0, new), std**2
+
+
+def _by_projection(rows: Array, F: Array, size: Array) -> tuple[Array, Array]:
+    """The same for a singular noise with the loadings ``F``, by Gram–Schmidt in blocks."""
+    sources, white, std, r = np.zeros_like(F), np.zeros_like(rows), np.zeros(len(rows)), 0
+    for at in slices(len(F), 64):
+        old, (rest, earlier) = r, _project(F[at], sources[:r])
+        for n, f, shares in zip(range(at.start, at.stop), rest, earlier, strict=True):
+            before, (f, recent) = np.linalg.norm(f), _project(f, sources[old:r])
+            if AGREEMENT * size[n] < np.linalg.norm(f) < before / 100:  # rounding has grown
+                f = _project(f, sources[:r])[0]
+            shares = np.append(shares, recent)
+            shares[abs(shares) <= CANCELLED * size[n]] = 0
+            rows[n] = product(np.append(-shares, 1), np.vstack([white[:r], rows[n]]))
+            if (length := np.linalg.norm(f)) > AGREEMENT * size[n]:
+                sources[r], white[r], std[n], r = f / length, rows[n] / length, length, r + 1
+    return rows, std**2
+
+
+def _project(f: Array, sources: Array) -> tuple[Array, Array]:
+    """What is orthogonal to the orthonormal ``sources``, and the shares that were taken out."""
+    shares = (f.conj() @ sources.T).conj()
+    f = f - shares @ sources
+    return f - (f.conj() @ sources.T).conj() @ sources, shares  # a second pass removes rounding

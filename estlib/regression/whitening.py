@@ -4,8 +4,16 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import get_lapack_funcs, solve_triangular
 
-from estlib.core.checks import as_array, as_covariance, position, precision, require_square
+from estlib.core.checks import (
+    as_array,
+    as_covariance,
+    position,
+    precision,
+    require_square,
+    surely_finite,
+)
 from estlib.core.errors import EstlibError
+from estlib.core.labels import square_labels
 from estlib.core.linalg import EPS, Array, diagonal, outer, scales
 
 MAX_DENSE = 10_000
@@ -19,14 +27,29 @@ def require_dense(size: int, name: str) -> None:
         )
 
 
-def as_noise(value: ArrayLike, size: int, name: str, real: bool = False) -> Array:
-    """``size`` variances, or a square matrix whose entries are left to :class:`Whitener`."""
+def as_noise(
+    value: ArrayLike, size: int, name: str, real: bool = False, y: Array | None = None
+) -> Array:
+    """``size`` variances, or a square matrix whose entries are left to :class:`Whitener`.
+
+    What concerns only a reading that is NaN in ``y`` may be NaN too, and becomes zero.
+    """
     if len(getattr(value, "shape", ())) == 2:
         require_dense(len(value), name)  # type: ignore[arg-type]
-    noise = as_array(value, name, real=real)
+    noise = as_array(value, name, real=real, missing=y is not None and bool(np.isnan(y).any()))
     require_square(noise.shape, size, name)
+    square_labels(value, name)
+    if y is not None and not surely_finite(noise) and (unknown := np.isnan(noise)).any():
+        needed = outer(~np.isnan(y)) if noise.ndim == 2 else ~np.isnan(y)
+        if (bad := unknown & needed).any():
+            raise EstlibError(
+                f"{name} must be finite, but {name}{position(bad)} is nan "
+                "and that reading is not missing"
+            )
+        noise = np.where(needed, noise, 0)
     if noise.ndim == 2:
-        return as_covariance(value, size, name) if precision(value) is np.float32 else noise
+        single = precision(value) is np.float32
+        return as_covariance(noise.astype(np.float32), size, name) if single else noise
     if noise.dtype.kind == "c" or noise.min() < 0:
         if (bad := (noise.real < -16 * EPS * abs(noise).max()) | (noise.imag != 0)).any():
             raise EstlibError(f"{name}{position(bad)} must be a variance, got {noise[bad][0]}")

@@ -62,7 +62,8 @@ def test_every_filter(kind, cov0, time):
     rng = np.random.default_rng(0)
     f, y = make(kind, time, rng, cov0), rng.normal(size=(N, 2))
     y[0, 1] = y[3] = y[6, 0] = np.nan
-    assert_follows(f, y, TIMES, rng.normal(size=(N, 1)), tol=1e-7)
+    times = np.arange(N) / 2 if time == "steps" else TIMES
+    assert_follows(f, y, times, rng.normal(size=(N, 1)), tol=1e-7)
 
 
 @pytest.mark.parametrize("name", ["dummies-12", "harmonics-24", "no-weekends", "arima-111"])

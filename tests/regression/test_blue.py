@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import estlib as el
+from estlib.regression.observations import moments_of
 
 GRID = np.array([0.25, 0.5, 0.75, 1.0])
 POWERS = [lambda t: t, lambda t: t**2]
@@ -38,7 +39,9 @@ def once(s, t):
 
 
 def moments(observations, covariance, at, trend=lambda t: t[..., None]):
-    return observations._moments(covariance, trend, np.asarray(at, dtype=float))
+    return moments_of(
+        [observations], covariance, trend, np.asarray(at, dtype=float), len(observations.times)
+    )
 
 
 def test_smoothing_and_prediction_match_rational_arithmetic():

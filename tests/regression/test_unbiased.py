@@ -59,7 +59,7 @@ def test_a_missing_reading_is_dropped_and_has_no_weight():
 
 
 def test_readings_without_noise_must_agree():
-    with pytest.raises(el.EstlibError, match=r"y\[1\] is 1.001 where the others fix it at 1$"):
+    with pytest.raises(el.EstlibError, match=r"y\[1\] is 1.001 where the others fix it at 1\. "):
         best_unbiased(np.array([1, 1.001]), None, None, np.ones((2, 2)), np.ones((1, 2)), np.eye(1))
 
 

@@ -1,6 +1,5 @@
 """Anan'ev's interval inclusions: a next state that is known only to lie in a random box."""
 
-import warnings
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
@@ -18,10 +17,11 @@ from estlib.core.checks import (
     as_vector,
     require_fits,
 )
-from estlib.core.errors import ConvergenceWarning, EstlibError
+from estlib.core.errors import ConvergenceWarning, EstlibError, warn
 from estlib.core.frozen import Frozen
 from estlib.core.linalg import Array, factor, is_definite, whiten
 from estlib.core.noise import Noise
+from estlib.core.progress import report, shows_progress
 from estlib.core.simulation import Seed
 from estlib.filters.intervals.particles import (
     Average,
@@ -182,6 +182,7 @@ class IntervalInclusion(Frozen):
         lower, upper = np.concatenate(boxes, axis=1)
         return lower, upper
 
+    @shows_progress("moving the particles")
     def distribution(
         self,
         t: int,
@@ -228,6 +229,7 @@ class IntervalInclusion(Frozen):
         lower: Array = self._mean0 + rng.normal(size=(count, n)) @ self._root0.T
         upper = lower
         for k in range(t):
+            report(f"step {k + 1} of {t}")
             share = _as_share(alpha(k, lower, upper) if callable(alpha) else alpha, count, m)
             q = lower[:, :m] + share * (upper - lower)[:, :m]
             if readings is not None:
@@ -242,16 +244,16 @@ class IntervalInclusion(Frozen):
             w = rng.normal(size=(count, len(root))) @ root.T
             lower, upper = self._step(lower, upper, q, w, k)
         if fewest[0] < FEWEST:
-            warnings.warn(
+            warn(
                 f"y[{fewest[1]}] leaves {fewest[0]:.1f} effective particles of {shape[1]} in a "
                 f"typical run, and {FEWEST} are needed; the error may exceed the standard error",
                 ConvergenceWarning,
-                stacklevel=2,
             )
         last = q + rng.normal(size=q.shape) @ factor(R).T if readings is None else readings[t - 1]
         arrays = lower, upper, np.broadcast_to(last, q.shape)
         return Cloud(*(array.reshape(*shape, -1) for array in arrays))
 
+    @shows_progress("trying the choices of alpha")
     def inclusion_probability(
         self,
         t: int,

@@ -6,6 +6,7 @@ responses to other noises are quadratures. Only the passage from panel to panel 
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -79,6 +80,8 @@ class Evaluation:
         """
         n, r = self.source.shape[-2:]
         require_fits(r * r * (len(times) + 4 * n * n), f"the variances at {len(times):,} times")
+        if len(times) <= n * n:
+            return self._by_adjoint(direction, cov0, np.searchsorted(self.edges, times))
         g, c = np.zeros((len(times), r, r)), np.full(len(times), direction @ cov0 @ direction)
         asked = {int(edge): i for i, edge in enumerate(np.searchsorted(self.edges, times))}
         responses = np.zeros((r, r, n, n))  # to each entry of W: the paper's (16)
@@ -89,6 +92,17 @@ class Evaluation:
             if (i := asked.get(k + 1)) is not None:
                 g[i], c[i] = responses @ direction @ direction, direction @ cov0 @ direction
         return symmetric(g), c
+
+    def _by_adjoint(self, direction: Array, cov0: Array, ends: Any) -> tuple[Array, Array]:
+        """``variances`` at a few edges, by carrying the direction back from each in one pass."""
+        r = self.source.shape[-1]
+        g, along = np.zeros((len(ends), r, r)), np.tile(direction, (len(ends), 1))
+        for k in reversed(range(ends.max(initial=0))):
+            later = slice(np.searchsorted(ends, k, "right"), None)
+            along[later] = along[later] @ self.steps[k]
+            loadings = (along[later] @ self.source[k]).swapaxes(0, 1)  # (ends, nodes, r)
+            g[later] += loadings.mT @ (self.weights[k, :, 0] * loadings)
+        return symmetric(g), (along @ cov0 * along).sum(axis=1)
 
 
 class Criterion:

@@ -42,15 +42,17 @@ class DiscreteCriterion:
         count, r = (len(steps), max(n + m, system.noises)) if points else (steps, system.noises)
         require_fits(12 * count * (n + m) * (n + r), f"the errors of {count:,} steps")
         self.start, self.steps = start, np.arange(count)
-        if isinstance(system, ContinuousSystem):
-            self.spread: StepNoise = PointNoise(system, steps)
-        else:
-            self.spread = StepNoise(system, steps)
-        self.c = c = self.spread.c
         self.missing: Any = False
+        if missing is not None:
+            self.missing = evaluate(missing[..., None], self.steps, "missing")[..., 0]  # type: ignore[arg-type]
+        if isinstance(system, ContinuousSystem):
+            self.spread: StepNoise = PointNoise(system, steps, self.missing)
+        else:
+            self.spread = StepNoise(system, steps, self.missing)
+        self.c = c = self.spread.c
         if missing is not None:  # a reading that is always zero says nothing
-            present = evaluate(~missing[..., None], self.steps, "missing")  # type: ignore[arg-type]
-            self.c, self.missing = c._replace(C=c.C * present, H=c.H * present), missing[:count]
+            present = ~self.missing[..., None]
+            self.c = c._replace(C=c.C * present, H=c.H * present)
         timed = points and callable(weight)
         at: Any = steps if timed else self.steps
         weight = as_coefficient(1 if weight is None else weight, n, "weight", timed, probes=at[:1])
@@ -101,15 +103,28 @@ class Errors:
         require_fits(3 * len(steps) * r * r, f"the variances at {len(steps):,} steps")
         along, leak = (direction @ self.keep[steps])[:, None], (direction @ self.leak)[:, None]
         g = np.empty((len(steps), r, r))
-        for i, j in combinations_with_replacement(range(r), 2):
-            response = _scan(self.loop, entry(self.drive, i, j))
-            slope = entry(leak, i, j)[steps] + along @ response[steps] @ along.mT
-            g[:, i, j] = g[:, j, i] = slope.ravel()
+        if len(steps) < r * (r + 1) // 2:  # a pass for each step, or one for each entry of W
+            for i, k in enumerate(steps):
+                g[i] = self._by_adjoint(along[i], leak[k], k)
+        else:
+            for i, j in combinations_with_replacement(range(r), 2):
+                response = _scan(self.loop, entry(self.drive, i, j))
+                slope = entry(leak, i, j)[steps] + along @ response[steps] @ along.mT
+                g[:, i, j] = g[:, j, i] = slope.ravel()
         c = ((along @ self.carried(self.start.root)[steps]) ** 2).sum(axis=(1, 2))
         tuned = _scan(self.loop, self.drive @ self.noise @ self.drive.mT)[steps]
         tuned = along @ tuned @ along.mT + (leak @ self.noise @ leak.mT)[steps]
         _confirm(tuned.ravel() + c, *self.claimed(outer(direction))[:, steps])
         return g, np.where(self.unbounded()[steps], np.inf, c)
+
+    def _by_adjoint(self, along: Array, leak: Array, k: int) -> Array:
+        """The slope in ``W`` of the variance of ``along p[k] + leak w[k]``."""
+        loadings = np.zeros((len(self.loop), leak.size))
+        loadings[k] = leak
+        if k:
+            back = _scan(self.loop[:k][::-1].mT, np.zeros((k, along.size, 1)), along.T, np.matmul)
+            loadings[:k] = (back[::-1].mT @ self.drive[:k])[:, 0]
+        return self.spread.adjoint(outer(loadings))
 
 
 class DiscreteEvaluation(Errors):

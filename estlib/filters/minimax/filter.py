@@ -9,7 +9,10 @@ from numpy.typing import ArrayLike
 from estlib.core.checks import as_number
 from estlib.core.coefficients import CoefficientLike
 from estlib.core.errors import ConvergenceWarning
+from estlib.core.labels import labels_of, same_order
 from estlib.core.linalg import Array, outer, scales
+from estlib.core.progress import report, shows_progress
+from estlib.core.simulation import model_labels
 from estlib.core.systems import System, as_system
 from estlib.engine.start import Start
 from estlib.filters.linear import LinearFilter
@@ -115,6 +118,8 @@ class MinimaxFilter(LinearFilter):
         system = as_system(system)
         tol = as_number(tol, "tol", positive=True)
         start = Start.of(mean0, cov0, system.states)
+        labels = model_labels(system, None, mean0, cov0)
+        same_order(labels["x"] | {"weight": labels_of(weight)})
         criterion = criterion_of(system, start, weight, horizon)
         members = admitted(as_noise_set(noise_set, system), criterion)
         best, steps = _solve(criterion, members, _first_member(members, system.noises), tol)
@@ -129,7 +134,7 @@ class MinimaxFilter(LinearFilter):
         record = np.array([(step.value, step.gap) for step in steps])
         record.flags.writeable = False
         self._set(criterion=best.value, gap=best.gap, history=History(*record.T))
-        self._set(_noise_set=noise_set)
+        self._set(_noise_set=noise_set, _labels=labels)
 
     def guaranteed_variance(
         self, direction: ArrayLike, t: ArrayLike, *, missing: ArrayLike | None = None
@@ -163,6 +168,7 @@ def _first_member(members: FittedSet, size: int) -> Array:
     return point
 
 
+@shows_progress("seeking the least favourable noise")
 def _solve(
     criterion: Criterion | DiscreteCriterion, members: FittedSet, point: Array, tol: float
 ) -> tuple[Iterate, list[Iterate]]:
@@ -172,6 +178,7 @@ def _solve(
         first = len(steps)
         for step in ascend(criterion, members, point):
             steps.append(step)
+            report(f"step {len(steps)}, gap {step.gap:.1e} of {tol * step.value:.1e}")
             if step.gap <= tol * step.value / 2:
                 break
         point, value, gap = min(steps[first:], key=lambda step: step.gap)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from estlib.core.checks import as_array, as_covariance, as_number, as_symmetric, position, precision
 from estlib.core.errors import EstlibError
 from estlib.core.frozen import Frozen
+from estlib.core.labels import labels_of, same_order, square_labels
 from estlib.core.linalg import Array, diagonal, factor, outer, scales, symmetric
 from estlib.core.noise import UNCORRELATED, Noise, Split, as_noise, measured_in
 from estlib.core.systems import System
@@ -81,6 +82,7 @@ class Box(_Described):
     upper: Array | Noise
 
     def __init__(self, lower: ArrayLike | Noise, upper: ArrayLike | Noise) -> None:
+        _same_labels({"lower": lower, "upper": upper})
         self._set(lower=_copy(lower, "lower"), upper=_copy(upper, "upper"))
 
     def _sized(self, split: Split) -> FittedSet:
@@ -122,6 +124,7 @@ class Hull(_Described):
         lone = isinstance(rows, np.ndarray) and rows.shape == rows.shape[:1] * 2 and rows.size > 1
         if not np.iterable(rows) or not (given := list(rows)) or lone:
             raise EstlibError(f"matrices must list covariances, as in Hull([W]), got {rows!r}")
+        _same_labels({f"matrices[{k}]": M for k, M in enumerate(given)})
         self._set(matrices=tuple(_copy(M, f"matrices[{k}]") for k, M in enumerate(given)))
 
     def _sized(self, split: Split) -> FittedSet:
@@ -172,11 +175,19 @@ class WassersteinBall(_Described):
         return _Balls([(at, factor(centre[at, at]), radius) for at, radius in parts])
 
 
+def _same_labels(noises: dict[str, Any]) -> None:
+    """Refuse noises whose pandas labels are in different orders."""
+    same_order({name: labels_of(noise) for name, noise in noises.items()})
+    for part in ("process", "measurement"):
+        same_order({f"{k}.{part}": labels_of(getattr(W, part, None)) for k, W in noises.items()})
+
+
 def _copy(bound: Any, name: str) -> Any:
     """A copy in the same precision, which tells ``as_covariance`` what rounding to allow."""
     if isinstance(bound, Noise):
         parts = {key: part for key, part in vars(bound).items() if part is not None}
         return Noise(**{key: _copy(part, f"{name}.{key}") for key, part in parts.items()})
+    square_labels(bound, name)
     copy = as_array(bound, name).astype(precision(bound))
     copy.flags.writeable = False
     return copy

@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estlib.core.checks import require_fits
-from estlib.core.coefficients import Coefficient, evaluate
+from estlib.core.coefficients import Coefficient
 from estlib.core.linalg import Array, symmetric
+from estlib.core.noise import noise_at
 from estlib.core.sampling import joined, sample_parts, sample_points
 from estlib.core.systems import ContinuousSystem, System
 
@@ -15,9 +16,9 @@ from estlib.core.systems import ContinuousSystem, System
 class StepNoise:
     """The first ``steps`` steps of a discrete system, whose matrices ``c`` act on ``W`` itself."""
 
-    def __init__(self, system: System, steps: int) -> None:
+    def __init__(self, system: System, steps: int, missing: Any = False) -> None:
         self.steps, self.size = np.arange(steps), system.noises
-        self.c = system.coefficients(self.steps)
+        self.c = system.coefficients(self.steps, missing)
 
     def __call__(self, W: Array) -> Array:
         """The noise of each step, for any symmetric ``W``."""
@@ -25,7 +26,7 @@ class StepNoise:
 
     def tuned(self, noise: Coefficient, missing: Any) -> Array:
         """The same for the noise of a filter, which need not be constant."""
-        return evaluate(noise, self.steps, "noise")
+        return noise_at(noise, self.c, self.steps, missing)
 
     def adjoint(self, densities: Array) -> Array:
         """``g`` such that ``tr(g W)`` is the sum of ``tr(densities[k] self(W)[k])``."""
@@ -39,12 +40,12 @@ class StepNoise:
 class PointNoise(StepNoise):
     """The steps between point readings. The noise of each is that of ``(x, y)``."""
 
-    def __init__(self, system: ContinuousSystem, times: Array) -> None:
+    def __init__(self, system: ContinuousSystem, times: Array, missing: Any = False) -> None:
         self.system, self.times = system, times
         self.steps, self.size = np.arange(len(times)), system.noises
         n, r = system.states, system.noises
-        self.c = joined(sample_points(system, np.zeros((r, r)), times), len(times))[0]
-        *_, self.G, self.H = system.coefficients(times)
+        self.c = joined(sample_points(system, np.zeros((r, r)), times, missing), len(times))[0]
+        *_, self.G, self.H = system.coefficients(times, missing)
         # A function G may be zero at the readings only, so any process noise may reach the state.
         drives: Any = np.arange(r) < r - (system._split[1] or 0)
         drives = drives if callable(system.G) else system.G.any(axis=0)

@@ -10,7 +10,9 @@ from estlib.core.coefficients import CoefficientLike
 from estlib.core.dates import as_reading_times
 from estlib.core.errors import EstlibError
 from estlib.core.frozen import Frozen
+from estlib.core.labels import labels_of, same_order
 from estlib.core.linalg import Array, outer
+from estlib.core.progress import shows_progress
 from estlib.core.systems import System, reads_path, reads_points
 from estlib.engine.start import Start
 from estlib.filters.linear import LinearFilter
@@ -76,6 +78,7 @@ class WorstCase(Frozen):
         self._set(_filter=filter, _members=as_noise_set(noise_set, filter.system))
         self._set(_missing=None if missing is None else _as_missing(missing, filter.system))
 
+    @shows_progress("finding the worst case")
     def criterion(self, horizon: ArrayLike, *, weight: CoefficientLike | None = None) -> Worst:
         """The largest integral, or sum, of ``tr(weight @ cov)`` up to ``horizon``.
 
@@ -87,6 +90,7 @@ class WorstCase(Frozen):
         member, bound = admitted(self._members, criterion).maximise(tuned.gradient)
         return Worst(float(bound + tuned.offset), member)
 
+    @shows_progress("finding the worst variances")
     def variance(self, direction: ArrayLike, t: ArrayLike) -> Worst:
         """The largest variance of ``direction @ error`` at each time.
 
@@ -98,6 +102,7 @@ class WorstCase(Frozen):
         f, noises, points = self._filter, self._members, reads_points(self._filter.system)
         asked = as_reading_times(t, "t")[0] if points else f._as_instants(t)
         along = as_list(direction, "direction", f.system.states)
+        same_order(f._labels["x"] | {"direction": labels_of(direction)})
         if points:
             which: Any = np.arange(len(asked))
             summed = DiscreteCriterion(f.system, f._start, outer(along), asked, self._missing)

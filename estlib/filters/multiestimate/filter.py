@@ -11,6 +11,7 @@ from estlib.core.coefficients import CoefficientLike, as_coefficient, combine, e
 from estlib.core.errors import ConvergenceWarning, EstlibError
 from estlib.core.linalg import Array, blocks, factor, inverse, is_definite, outer, scales
 from estlib.core.noise import NoiseLike
+from estlib.core.progress import shows_progress
 from estlib.core.simulation import Seed, as_input, simulate
 from estlib.core.systems import ContinuousSystem, DiscreteSystem, System, as_system, reads_points
 from estlib.filters.linear import LinearFilter
@@ -221,6 +222,7 @@ class MultiestimateFilter(LinearFilter):
         tol, ball = self._as_tol(tol), self._ball_coordinates(t)
         return OffsetProblem(ball.deviations, ball.offsets, True).kappa_for(probability, tol)
 
+    @shows_progress("seeking the worst disturbance")
     def region_probability(
         self,
         t: float,
@@ -308,11 +310,11 @@ class MultiestimateFilter(LinearFilter):
         return Multiestimates(states - calm.x + track.predicted, shape, energy)
 
     def _lanes(self, times: Array, missing: Any = False) -> list[Lane]:
-        ((kalman, start, _),) = lanes = super()._lanes(times)
+        ((kalman, start, _),) = lanes = super()._lanes(times, missing)
         if self.system.continuous or not kalman.exact:
             return lanes
         # Refuse only the readings that neither the noise nor the disturbance can explain.
-        both = blocks([[kalman.noise, self._bounded._recursion(times).noise]])
+        both = blocks([[kalman.noise, self._bounded._recursion(times, missing).noise]])
         return [(kalman._replace(noise=both), self._bounded._start, False), (kalman, start, True)]
 
     def _as_tol(self, tol: float | None) -> float:

@@ -5,14 +5,14 @@ value on the unit ball of ``(u, s)`` is on the sphere. Branch and bound halves t
 sphere whose lower bound is still too low; any point of the sphere bounds the minimum from above.
 """
 
-import warnings
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from estlib.core.errors import ConvergenceWarning
+from estlib.core.errors import ConvergenceWarning, warn
 from estlib.core.linalg import Array
+from estlib.core.progress import report, shows_progress
 from estlib.filters.multiestimate.gaussian_ball import ball_probability
 from estlib.filters.multiestimate.sphere_bounds import patch_bounds
 
@@ -72,6 +72,7 @@ class OffsetProblem(NamedTuple):
         point[1 : self.offsets.shape[1]] = 0
         return float(np.linalg.norm(point)), _unit(point)
 
+    @shows_progress("bracketing the probability")
     def minimum(self, kappa: float, tol: float) -> Minimum:
         """A bracket on the minimum, at most ``tol`` wide unless the effort runs out."""
         reach, point = self.farthest()
@@ -97,6 +98,7 @@ class OffsetProblem(NamedTuple):
             best = self._by_symmetry(best, kappa, tol)
         return self._polish(self._search(best, kappa, tol), kappa)
 
+    @shows_progress("seeking kappa")
     def kappa_for(self, probability: float, tol: float) -> float:
         """A ``κ`` at which the bracket's lower end is at least ``probability``."""
         from scipy.optimize import brentq
@@ -131,11 +133,10 @@ class OffsetProblem(NamedTuple):
             point = found.point
         trials = kappa + (safe - kappa) * np.array([1 / 16, 1 / 4])
         enough = next((k for k in trials if self.minimum(k, tol).lower >= probability), safe)
-        warnings.warn(
+        warn(
             f"kappa = {enough:.6g} guarantees the probability, but the search stopped short: "
             f"it may be up to about {enough - kappa:.2g} larger than it need be",
             ConvergenceWarning,
-            stacklevel=3,
         )
         return float(enough)
 
@@ -202,6 +203,7 @@ class OffsetProblem(NamedTuple):
         while len(patches) and effort > (spare if best.upper - bounds.min() <= tol else 0):
             if best.upper - best.lower <= _width(best.upper, tol):
                 return best
+            report(f"from {bounds.min():.5f} to {best.upper:.5f} at kappa {kappa:.5g}")
             now, later = np.split(np.argsort(bounds, kind="stable"), [BATCH])
             halves, each, axis = np.stack([patches[now]] * 2), np.arange(len(now)), axes[now]
             halves[0, each, 1, axis] = halves[1, each, 0, axis] = patches[now, :2, axis].mean(1)
