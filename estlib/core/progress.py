@@ -82,7 +82,7 @@ class _Line:
                 self._draw("")
 
     def _watch(self) -> None:
-        while self.watched:
+        while True:
             time.sleep(INTERVAL)
             with self.lock:
                 if not (self.tasks and self.screen):

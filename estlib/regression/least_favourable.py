@@ -15,7 +15,7 @@ from estlib.filters.minimax.noise_sets import Entries
 from estlib.regression.unbiased import lengths
 
 MAX_BOUNDS = 30
-AIM, ENOUGH = 1e-9, 1e-6  # the relative gap that ends the search, and the most that is no warning
+AIM, ENOUGH = 1e-7, 1e-6  # the relative gap that ends the search, and the most that is no warning
 
 
 class _Bayes:
@@ -55,10 +55,40 @@ def _complex_part(M: Array) -> Array:
     return (a + d + 1j * (c - b)) / 2
 
 
+def _head_start(T: Array, root: Array, bounds: Array) -> Array:
+    """A prior near the worst, from a local search over ``L L'`` with rows of unit length.
+
+    The worst prior is often singular, and the ascent alone nears such a one slowly.
+    """
+    from scipy.optimize import minimize
+
+    identity = np.eye(len(bounds))
+    if not (unit := _Bayes(T, root, bounds, identity).value):
+        return identity
+
+    def rows(x: Array) -> tuple[Array, Array]:
+        length = lengths(x.reshape(identity.shape).T)[:, None]
+        return x.reshape(identity.shape) / length, length
+
+    def prior(L: Array) -> Array:  # definite, so that readings without noise leave it smooth
+        return (1 - AIM / 100) * L @ L.T + AIM / 100 * identity
+
+    def loss(x: Array) -> tuple[float, Array]:
+        L, length = rows(x)
+        here = _Bayes(T, root, bounds, prior(L))
+        slope = 2 * here.gradient @ L
+        slope = (slope - (slope * L).sum(axis=1, keepdims=True) * L) / length
+        return -here.value / unit, -slope.ravel() / unit
+
+    options = {"maxiter": 2000, "maxcor": 30, "ftol": 0, "gtol": 1e-11}
+    found = minimize(loss, identity.ravel(), jac=True, method="L-BFGS-B", options=options)
+    return prior(rows(found.x)[0])
+
+
 @shows_progress("seeking the least favourable prior")
 def _search(T: Array, root: Array, bounds: Array) -> tuple[Array, Array, float]:
     ones, steps = np.ones((len(bounds), len(bounds))), []
-    correlations, start = Entries(-ones, ones), np.eye(len(bounds))
+    correlations, start = Entries(-ones, ones), _head_start(T, root, bounds)
     for step in ascend(lambda prior: _Bayes(T, root, bounds, prior), correlations, start):
         steps.append(step)
         report(f"step {len(steps)}, gap {step.gap:.1e} of {AIM * step.value:.1e}")

@@ -86,8 +86,10 @@ class Evaluation:
         asked = {int(edge): i for i, edge in enumerate(np.searchsorted(self.edges, times))}
         responses = np.zeros((r, r, n, n))  # to each entry of W: the paper's (16)
         for k, step in enumerate(self.steps):
-            source = self.source[k]
-            added = np.einsum("qia,qjb->abij", self.weights[k] * source, source)
+            source, width = self.source[k], self.edges[k + 1] - self.edges[k]
+            added = np.einsum(
+                "qia,qjb->abij", width * panels.WEIGHTS[:, None, None] * source, source
+            )
             responses, cov0 = step @ (responses + added) @ step.T, step @ cov0 @ step.T
             if (i := asked.get(k + 1)) is not None:
                 g[i], c[i] = responses @ direction @ direction, direction @ cov0 @ direction
@@ -101,7 +103,8 @@ class Evaluation:
             later = slice(np.searchsorted(ends, k, "right"), None)
             along[later] = along[later] @ self.steps[k]
             loadings = (along[later] @ self.source[k]).swapaxes(0, 1)  # (ends, nodes, r)
-            g[later] += loadings.mT @ (self.weights[k, :, 0] * loadings)
+            weights = (self.edges[k + 1] - self.edges[k]) * panels.WEIGHTS[:, None]
+            g[later] += loadings.mT @ (weights * loadings)
         return symmetric(g), (along @ cov0 * along).sum(axis=1)
 
 

@@ -111,10 +111,13 @@ class WorstCase(Frozen):
         elif f.system.continuous:
             # Once the filter has settled and forgotten its start, later times bring nothing new.
             end = np.array([asked.max(initial=0) or 1.0])
-            end = Criterion(f.system, f._start, outer(along), end)(f.noise).edges[-1:]
+            criterion = Criterion(f.system, f._start, outer(along), end)
+            end = (tuned := criterion(f.noise)).edges[-1:]
             times, which = np.unique(np.minimum(asked, end[0]).ravel(), return_inverse=True)
-            criterion = Criterion(f.system, f._start, 0, np.append(times, end), shortcut=False)
-            slopes, values = criterion(f.noise).variances(along, criterion.cov0, times)
+            if not np.isin(times, tuned.edges).all():
+                edges = np.append(times, end)
+                tuned = Criterion(f.system, f._start, 0, edges, shortcut=False)(f.noise)
+            slopes, values = tuned.variances(along, criterion.cov0, times)
         else:
             times, which = np.unique(asked.ravel(), return_inverse=True)
             steps = int(asked.max(initial=0)) + 1
