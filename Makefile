@@ -7,7 +7,7 @@ NOTEBOOKS ?= $(sort $(wildcard book/*/*.ipynb))
 export OMP_NUM_THREADS ?= 1
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: help book check-book check-install sweep bench test lint refresh lab lock clean
+.PHONY: help book check-book check-lab check-install sweep bench test lint refresh lab lock clean
 
 help: ## List these commands
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-14s %s\n", $$1, $$2}' Makefile
@@ -26,8 +26,11 @@ test: $(READY) ## Run the unit tests, then every notebook against its stored out
 	$(BIN)/pytest -q -n 2
 	$(BIN)/pytest -q -n 2 --dist loadscope --nbval --nbval-current-env $(NOTEBOOKS)
 
-check-book: $(READY) ## Open the built pages in Chromium: maths, images, links, phone width
+check-book: $(READY) ## Open the built pages in Chromium: maths, images, links, clipping
 	$(BIN)/python tools/check_book.py _build/html
+
+check-lab: $(READY) ## Open the notebooks in JupyterLab in Chromium, and rerun one
+	$(BIN)/python tools/check_lab.py book
 
 sweep: $(READY) ## Run the example sweep and write its results to _build/sweep
 	$(BIN)/estlib sweep book/labs/inclusion.ipynb --grid book/labs/inclusion.yml --out _build/sweep
@@ -46,8 +49,8 @@ lint: $(READY) ## Run ruff on all code and notebooks, and mypy on estlib
 refresh: $(READY) ## Rewrite the stored outputs (of some notebooks: NOTEBOOKS=...)
 	$(BIN)/python tools/refresh.py $(NOTEBOOKS)
 
-lab: $(READY) ## Open the notebooks in JupyterLab
-	$(BIN)/jupyter lab book
+lab: $(READY) ## Open the notebooks in JupyterLab (with its options: LAB=--port=9000)
+	$(BIN)/jupyter lab book --allow-root $(LAB)
 
 lock: ## Rewrite requirements.lock from pyproject.toml (needs uv)
 	uv pip compile pyproject.toml --all-extras --universal --python-version 3.11 \

@@ -11,13 +11,20 @@ PAGE = r"""<!doctype html><article>
 <p id="here">Raw $x^2$</p> <span class="math">\(y\)</span>
 <img src="gone.png" alt="A picture"> <img src="http://127.0.0.1:9/far.png">
 <a href="nowhere.html">a</a> <a href="#there">b</a> <a href="#here">c</a>
-<div style="width: 900px">wide</div></article>"""
+<div style="width: 900px">wide</div>
+<details><pre style="overflow: auto">LONG</pre></details>
+<div style="overflow: auto"><table><td style="min-width: 1400px">broad</table></div>
+<div style="overflow: auto"><mjx-container><p style="width: 1400px">sum</p></mjx-container></div>
+</article>""".replace("LONG", "x = 1; " * 40)
+SOUND = """<!doctype html><article><a href="bad.html#here">on</a>
+<pre style="overflow: auto">Wider than a phone, which may scroll it, but not than a desktop.</pre>
+</article>"""
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
 def test_a_faulty_page_fails_and_a_sound_one_does_not(tmp_path):
     (tmp_path / "bad.html").write_text(PAGE)
-    (tmp_path / "good.html").write_text('<!doctype html><a href="bad.html#here">on</a>')
+    (tmp_path / "good.html").write_text(SOUND)
     tool = Path(__file__).parents[1] / "tools" / "check_book.py"
     result = subprocess.run([sys.executable, tool, tmp_path], capture_output=True, text=True)
     assert result.returncode == 1
@@ -31,6 +38,9 @@ def test_a_faulty_page_fails_and_a_sound_one_does_not(tmp_path):
         "broken link: nowhere.html",
         "broken link: bad.html#there",
         "scrolls sideways",
+        "code clipped by",
+        "table clipped by",
+        "formula clipped by",
     ]:
         assert f"bad.html: {fault}" in result.stderr
     assert "good.html" not in result.stderr

@@ -12,6 +12,7 @@ from urllib.request import url2pathname
 from playwright.sync_api import Browser, Request, ViewportSize, sync_playwright
 
 BROWSERS = ("chromium", "chromium-browser", "google-chrome")
+QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-gpu"]
 PHONE = ViewportSize(width=375, height=800)
 DESKTOP = ViewportSize(width=1280, height=800)
 
@@ -100,8 +101,7 @@ def check(root: Path, executable: str) -> Iterator[str]:
     if not paths:
         yield f"{root} holds no page: run make book"
     with sync_playwright() as playwright:
-        quiet = ["--disable-background-networking", "--disable-component-update", "--disable-gpu"]
-        browser = playwright.chromium.launch(executable_path=executable, args=quiet)
+        browser = playwright.chromium.launch(executable_path=executable, args=QUIET)
         pages = {path: visit(browser, path) for path in paths}
     for path, page in pages.items():
         for link in dict.fromkeys(link for link in page.links if link.startswith("file:")):
@@ -113,8 +113,12 @@ def check(root: Path, executable: str) -> Iterator[str]:
     print(f"Opened {len(pages)} pages.")
 
 
-if __name__ == "__main__":
+def find_browser() -> str:
     executable = next(filter(None, map(shutil.which, BROWSERS)), None)
     if executable is None:
         sys.exit(f"No browser on PATH: install one of {', '.join(BROWSERS)}.")
-    sys.exit("\n".join(check(Path(sys.argv[1]), executable)) or 0)
+    return executable
+
+
+if __name__ == "__main__":
+    sys.exit("\n".join(check(Path(sys.argv[1]), find_browser())) or 0)

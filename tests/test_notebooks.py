@@ -1,0 +1,30 @@
+"""The stored notebooks use only markup that both the build and JupyterLab can show."""
+
+import json
+import re
+from pathlib import Path
+
+import pytest
+
+BOOK = Path(__file__).parents[1] / "book"
+NOTEBOOKS = {path.relative_to(BOOK).as_posix(): path for path in sorted(BOOK.glob("*/*.ipynb"))}
+
+
+def prose(name):
+    cells = json.loads(NOTEBOOKS[name].read_text("utf-8"))["cells"]
+    return [("".join(c["source"]), c["metadata"]) for c in cells if c["cell_type"] == "markdown"]
+
+
+@pytest.mark.parametrize("name", NOTEBOOKS)
+def test_no_role_needs_the_rest_of_the_book(name):
+    text = "\n".join(source for source, _ in prose(name))
+    assert re.findall(r"\{(?:glue|cite|numref|doc|class|func|meth)[a-z:]*\}`[^`]*`", text) == []
+    assert re.findall(r"\{(?:prf:)?ref\}`[^`<]*`", text) == []
+    assert set(re.findall(r"\{eq\}`([^`]*)`", text)) <= set(re.findall(r"\$\$ *\((\S+)\)", text))
+
+
+@pytest.mark.parametrize("name", NOTEBOOKS)
+def test_every_number_in_the_prose_has_a_stored_value(name):
+    for source, metadata in prose(name):
+        stored = {entry["expression"] for entry in metadata.get("user_expressions", [])}
+        assert set(re.findall(r"\{eval\}`([^`]+)`", source)) == stored, "run make refresh"
