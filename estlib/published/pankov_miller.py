@@ -160,9 +160,13 @@ def figures() -> list[Figure]:
             ("the printed solution", PRINTED_CRITERION, PRINTED_NOISE),
         ]
     ]
+    last = next(step for step in algorithm_1(SYSTEM, box(), HORIZON, NOMINAL) if step.gap < 1e-3)
     rows.append(
         rows[-1]._replace(
             quantity="Guaranteed value of the criterion",
+            recomputed=grid_sum(last.noise),
+            method="The same sum where Algorithm 1, started at the nominal intensity, first has "
+            "a gap below 0.001 (inferred; the paper names no tolerance)",
             exact=MinimaxFilter(SYSTEM, box(), HORIZON, cov0=0).criterion,
             meaning="Maximum of the integral over the box, which the printed solution is short of",
         )

@@ -15,6 +15,7 @@ def test_the_printed_figures_come_out():
     exact = [row.exact for row in rows]
     assert_allclose(exact[:3], [0.4650877114, 0.5836627649, 0.5843619794], atol=1e-10, rtol=0)
     assert_allclose(exact[3:], [0.3006, 0.4509, 0.4677], atol=5e-5, rtol=0)
+    assert rows[2].recomputed != rows[1].recomputed  # Algorithm 1's own arrival
     assert "0.31" in rows[3].method  # the one row that agrees only after rounding says so
 
 
