@@ -52,6 +52,7 @@ parts:
           - file: book/labs/minimax
           - file: book/labs/inclusion
           - file: book/labs/your_data
+          - file: book/labs/forecast
   - caption: Reference
     chapters:
       - file: book/reference/reproduction

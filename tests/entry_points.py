@@ -110,7 +110,25 @@ def channel(extent, estimate):
 
 KNOWN = {"noise": FOUR, "cov0": TWO}
 UNSURE = {"cov0": TWO, "weight": TWO}
+SERIES = [[1, 2], [3, 5], [4, 4], [8, 3], [5, 9], [9, 6], [7, 12], [13, 8]]
+
+
+def fitted(y, mean0):
+    fit = el.fit_noise(el.DiscreteSystem(np.eye(2), C), y, parts=[1], cov0=2, mean0=mean0)
+    return [fit.variances, fit.smooth().std, fit.forecast(1).upper, fit.region().largest]
+
+
+def banded(y, u, u_ahead):
+    worst = el.WorstCase(KALMAN, el.Box(1, 2))
+    return [worst.smooth(y, u=u).upper, worst.forecast(y, 2, u=u, u_ahead=u_ahead).upper]
+
+
 ENTRIES = {
+    "fit_noise, Fit.smooth, Fit.forecast, Fit.region": Entry(fitted, {"y": SERIES}, model=START),
+    "WorstCase.smooth, WorstCase.forecast": Entry(
+        banded, {"y": Y}, model={"u": RUN["u"], "u_ahead": [[1], [2]]}
+    ),
+    "structural": Entry(lambda **a: [el.structural(**a).A], free={"seasons": [4, 7]}),
     "KalmanFilter.stream, Stream.update": Entry(streamed, {"y": Y[1]}, model={"u": [2]}),
     "DiscreteSystem": system_entry(el.DiscreteSystem),
     "ContinuousSystem": system_entry(el.ContinuousSystem),

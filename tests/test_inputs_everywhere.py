@@ -40,7 +40,7 @@ def refused(entry, name, value, message=""):
 
 def test_the_table_leaves_out_no_export():
     listed = set(re.findall(r"\w+", " ".join(ENTRIES)))
-    take_no_arrays = {"Estimate", "Track", "decode", "coefficients", "noise_matrix"}
+    take_no_arrays = {"Band", "Estimate", "Track", "decode", "coefficients", "noise_matrix"}
     for name in set(el.__all__) - take_no_arrays:
         thing = getattr(el, name)
         if not (inspect.isclass(thing) and issubclass(thing, Exception)):

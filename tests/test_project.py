@@ -51,10 +51,11 @@ def test_importing_estlib_loads_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
-def test_the_readme_example_runs():
-    example = (ROOT / "README.md").read_text().split("```python\n")[1].split("```")[0]
+def test_the_readme_examples_run():
     names = {}
-    exec(example, names)
+    for block in (ROOT / "README.md").read_text().split("```python\n")[1:]:
+        exec(block.split("```")[0], names)
+    assert 27 < names["band"].value[0, 0] < 29 and (np.diff(names["band"].std[:, 0]) > 0).all()
     y, fixes = names["y"], names["f"].run(names["y"], times=names["times"]).value[:, 0]
     for positions in (names["track"].value[:, 0], fixes):
         assert np.nanmax(abs(positions - y)) < 6  # two standard deviations of a fix

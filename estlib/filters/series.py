@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 from estlib.core.checks import as_count, as_list, as_series, require_fits, require_sorted
 from estlib.core.dates import are_dates, as_reading_times, is_date
 from estlib.core.errors import EstlibError, optional, warn
+from estlib.core.gaps import known_input
 from estlib.core.linalg import Array
 from estlib.core.simulation import as_input
 from estlib.core.systems import System, reads_path
-from estlib.filters.linear import _times_and_index
+from estlib.filters.linear import LinearFilter, _times_and_index
 
 
 class Series(NamedTuple):
@@ -22,11 +23,12 @@ class Series(NamedTuple):
     u: Array
     index: Any  # type: ignore[assignment]
     columns: tuple[str, ...]
+    unsure: Any  # the rows whose input was NaN, which only a missing reading needed
 
     @classmethod
-    def of(cls, system: System, y: ArrayLike, times: Any, u: ArrayLike | None) -> "Series":
+    def of(cls, f: LinearFilter, y: ArrayLike, times: Any, u: ArrayLike | None) -> "Series":
         """The series that a user gives, with the arguments of a filter's ``run``."""
-        m = system.outputs
+        system, m = f.system, f.system.outputs
         readings = as_series(y, m, "y", missing=True, many=False)
         if times is None and reads_path(system):
             raise EstlibError("a continuous system needs times, one for each row of y")
@@ -34,7 +36,10 @@ class Series(NamedTuple):
         names = [*getattr(y, "columns", [getattr(y, "name", None)])]
         if len(names) != m or None in names:
             names = ["y"] if m == 1 else [f"y{i}" for i in range(m)]
-        return cls(readings, grid, _inputs(system, u, "u", len(grid)), index, (*map(str, names),))
+        f._check_labels(y, times, u, grid, index)
+        given = _inputs(system, u, "u", len(grid))
+        inputs, unsure = known_input(system, given[None], readings[None], grid)[0], np.isnan(given)
+        return cls(readings, grid, inputs, index, (*map(str, names),), unsure.any(axis=1))
 
     def extended(self, system: System, ahead: Any, u: ArrayLike | None) -> tuple["Series", Any]:
         """The series with unread rows after it, and which of them are ``ahead``: a count or times.
@@ -54,7 +59,8 @@ class Series(NamedTuple):
         y = np.vstack([self.y, np.full((len(times), self.y.shape[1]), np.nan)])
         u = np.vstack([self.u, _inputs(system, u, "u_ahead", len(times))])
         index = None if index is None else _joined(self.index, index)
-        return Series(y, np.append(self.times, times), u, index, self.columns), len(self.y) + picked
+        whole = self._replace(y=y, times=np.append(self.times, times), u=u, index=index)
+        return whole, len(self.y) + picked
 
     @property
     def _dated(self) -> bool:
@@ -134,7 +140,7 @@ def _inputs(system: System, u: ArrayLike | None, name: str, steps: int) -> Array
     if u is None and (size := system.known_inputs):
         raise EstlibError(f"the system has a known input: give {name}, shape ({steps}, {size})")
     if u is not None and system.known_inputs:
-        return as_series(u, system.known_inputs, name, steps, many=False)
+        return as_series(u, system.known_inputs, name, steps, missing=name == "u", many=False)
     return as_input(u, "u", system.known_inputs, 1, steps)[0]
 
 
@@ -163,15 +169,3 @@ def _joined(index: Any, later: Any) -> Any:
     if not hasattr(index, "append"):
         return np.append(index, later)
     return index.append(optional("pandas").Index(later)).rename(index.name)
-
-
-def is_even(index: Any) -> bool:
-    """Whether a pandas index counts even steps. Months and business days are even."""
-    if hasattr(index, "to_timestamp"):
-        return len(set(np.diff(index.asi8))) < 2
-    if index.dtype.kind == "f":
-        return len(index) < 3 or np.allclose(steps := np.diff(index), steps[0], rtol=0.1, atol=0)
-    if index.dtype.kind not in "Mm" or len(index) < 3 or index.inferred_freq:
-        return True
-    months = np.diff(12 * index.year + index.month) if index.dtype.kind == "M" else [0]
-    return len(set(months)) == 1 and months[0] > 0

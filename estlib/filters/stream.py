@@ -149,7 +149,7 @@ class Stream:
 
 def _as_row(value: ArrayLike, name: str, size: int) -> Array:
     row = as_array(value, name, missing=True)
-    if row.size != size or row.shape not in [(), (size,), (size, 1), (1, size)]:
+    if row.size != size or row.shape not in [(), (size,), (size, 1)]:
         raise EstlibError(f"{name} must be one row, of shape ({size},), got {row.shape}")
     return row.reshape(1, 1, size)
 

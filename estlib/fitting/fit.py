@@ -8,15 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from estlib.core.checks import as_covariance
-from estlib.core.dates import are_dates
+from estlib.core.dates import are_dates, is_even
 from estlib.core.errors import ConvergenceWarning, EstlibError, warn
 from estlib.core.frozen import Frozen
 from estlib.core.linalg import Array
 from estlib.core.noise import as_noise
+from estlib.core.progress import shows_progress
 from estlib.core.systems import System, as_system, reads_points
 from estlib.filters.kalman import KalmanFilter
 from estlib.filters.minimax.bands import Band, as_confidence, band
-from estlib.filters.series import Series, is_even
+from estlib.filters.series import Series
 from estlib.fitting.checks import Checks, check_innovations
 from estlib.fitting.likelihood import Likelihood
 from estlib.fitting.peaks import Peak, find_peaks
@@ -96,6 +97,7 @@ class Fit(Frozen):
         return f"<Fit: {shown}, loglik={self.loglik:.6g}>"
 
 
+@shows_progress("fitting the noise")
 def fit_noise(
     system: System,
     y: ArrayLike,
@@ -148,10 +150,10 @@ def fit_noise(
     [[5.]] [[1.39]] [[2.67]]
     """
     system, times = _in_time(as_system(system), y, times)
-    data = Series.of(system, y, times, u)
-    period = _longest_period(system, data)
     parts, names = _as_parts(system, parts)
     some = KalmanFilter(system, parts.sum(axis=0), cov0=cov0, mean0=mean0)  # checks the start
+    data = Series.of(some, y, times, u)
+    period = _longest_period(system, data)
     start = some._first_state()
     start = start._replace(root=0 * start.root) if some._stationary else start
     likelihood = Likelihood(system, parts, names, data, start, some._stationary)
@@ -159,7 +161,8 @@ def fit_noise(
 
     def run(variances: Array) -> tuple[KalmanFilter, Any]:
         f = KalmanFilter(system, np.tensordot(variances, parts, 1), cov0=cov0, mean0=mean0)
-        return f, f.run(data.y, times=data.times, u=data.u if system.known_inputs else None)
+        at = data.times if system.continuous else None
+        return f, f.run(data.y, times=at, u=data.u if system.known_inputs else None)
 
     # The square-root recursion gives the result, and confirms the rise that the search saw.
     best, usual = peaks[0], likelihood.usual
@@ -173,7 +176,7 @@ def fit_noise(
         )
     if best.slope > 1e-2:
         message = f"the search for the variances stopped on a slope of {best.slope:.2g}"
-        warnings.warn(f"{message}, short of the peak", ConvergenceWarning, stacklevel=2)
+        warnings.warn(f"{message}, short of the peak", ConvergenceWarning, stacklevel=3)
     checks = check_innovations(track, data.columns, np.count_nonzero(best.variances) - 1, period)
     if not checks.ok:
         warn(f"the model does not fit, so its bands may not hold: {checks.complaint()}")
@@ -189,7 +192,8 @@ def _in_time(system: System, y: Any, times: Any) -> tuple[System, Any]:
     if not isinstance(system, Structural):
         return system, times
     index = getattr(y, "index", None)
-    if times is None and hasattr(index, "dtype") and not is_even(index):
+    timed = hasattr(index, "dtype") and (index.dtype.kind == "f" or are_dates(index))
+    if times is None and timed and not is_even(index):
         if system.seasons:
             unit = "days" if are_dates(index) else "the index's unit"
             raise EstlibError(

@@ -34,7 +34,7 @@ class Likelihood:
         stationary: bool,
     ) -> None:
         count, n = len(parts), len(start.mean)
-        c, _ = steps_of(system, 0 * parts[0], data.times)
+        c, _ = steps_of(system, 0 * parts[0], data.times, np.isnan(data.y))
         state = blocks([[c.C], [c.A]])
         drive = (blocks([[c.D], [c.B]]) @ data.u[..., None])[..., 0]
         noises = np.stack(

@@ -43,6 +43,7 @@ def general_problem(kind, cov0):
         system = el.DiscreteSystem(**given)
     else:
         system = el.ContinuousSystem(**given | {"A": base.A - np.eye(3)}, readings=kind)
+    times = times if system.continuous else np.arange(N)
     y = el.simulate(system, parts.sum(axis=0), times, cov0=1, u=u, seed=0).y.copy()
     y[rng.random(y.shape) < 0.15] = np.nan
 
@@ -192,6 +193,22 @@ def test_periods_must_have_a_clear_unit():
     with pytest.raises(el.EstlibError, match=r"uneven.*times=y\.index"):
         el.fit_noise(model, y.drop(y.index[[5, 9]]))
     assert el.fit_noise(LEVEL, y.drop(y.index[[5, 9]])).filter.system.continuous
+
+
+def test_a_regressor_may_be_unknown_where_the_reading_is_missing():
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=40), simulated(LEVEL, [1, 1], 40)
+    y[7] = np.nan
+    gappy = np.where(np.isnan(y), np.nan, x)
+    fits = [el.fit_noise(el.DiscreteSystem(1, 1, D=2), y + 2 * x, u=u) for u in (x, gappy)]
+    assert_allclose([fit.variances for fit in fits], [el.fit_noise(LEVEL, y).variances] * 2, 1e-4)
+    assert_allclose(fits[1].smooth().value[:, 0], fits[0].smooth().value[:, 0] + 0 * gappy)
+
+
+def test_uneven_dates_on_even_steps_warn():
+    dates = pd.Timestamp("2024") + pd.to_timedelta(np.arange(20) ** 2, "D")
+    with pytest.warns(el.EstlibWarning, match="unevenly spaced"):
+        el.fit_noise(el.DiscreteSystem(1, 1), pd.Series(simulated(LEVEL, [1, 1], 20), dates))
 
 
 def test_a_fit_can_be_pickled():

@@ -11,8 +11,8 @@ from estlib.core.checks import as_number
 from estlib.core.coefficients import padded
 from estlib.core.errors import EstlibError, optional
 from estlib.core.linalg import Array, blocks, diagonal
+from estlib.core.progress import shows_progress
 from estlib.core.simulation import steps_of
-from estlib.core.systems import reads_points
 from estlib.engine.parts import Parts, joint_noise, start_of
 from estlib.engine.recursion import Recursion
 from estlib.engine.start import Start
@@ -121,6 +121,7 @@ def as_confidence(value: ArrayLike) -> float:
     return confidence
 
 
+@shows_progress("finding the worst cases")
 def band(
     f: LinearFilter,
     members: FittedSet,
@@ -135,15 +136,19 @@ def band(
     system, start, forecast = f.system, f._first_state(), ahead is not None
     confidence, m = as_confidence(confidence), system.outputs
     whole, rows = data.extended(system, *ahead) if ahead else (data, slice(None))
-    c, noise = steps_of(system, f.noise, whole.times, reads_points(system) and np.isnan(whole.y))
+    unread = np.isnan(whole.y) & (np.arange(len(whole.y)) < len(data.y))[:, None]
+    c, noise = steps_of(system, f.noise, whole.times, unread)
     recursion = Recursion.of(c, noise)
     if forecast:
         target = recursion.state[:, :m], recursion.noise[:, :m], c.D
     else:
-        read = system.coefficients(whole.times) if system.continuous else c
+        read = system.coefficients(data.times if system.continuous else np.arange(len(data.y)))
         signal = padded(read.C, (0, 0), (0, len(start.mean) - system.states))
         target = signal, np.zeros((1, m, recursion.noise.shape[2])), read.D
     value, claimed = (M[rows] for M in _estimates(recursion, start, whole, target, forecast))
+    if not forecast:
+        unsure = data.unsure[:, None] & target[2].any(axis=2)
+        value[unsure], claimed[unsure] = np.nan, np.inf
 
     def variances(joint: Array, first: Array) -> Array:
         total = errors.variances(joint, first, later=not forecast)

@@ -151,7 +151,7 @@ class WorstCase(Frozen):
         confidence : number
             The least probability that each interval holds its value, if the noise is Gaussian.
         """
-        data = Series.of(self._filter.system, y, times, u)
+        data = Series.of(self._filter, y, times, u)
         return band(self._filter, self._members, data, confidence)
 
     def forecast(
@@ -175,7 +175,7 @@ class WorstCase(Frozen):
             The known input at each later step, if the system has one. Stacks of matrices must
             cover those steps too.
         """
-        data = Series.of(self._filter.system, y, times, u)
+        data = Series.of(self._filter, y, times, u)
         return band(self._filter, self._members, data, confidence, (ahead, u_ahead))
 
     def _with_fixed_start(self) -> LinearFilter:

@@ -14,11 +14,15 @@ N, AHEAD = 9, 3
 TIMES = np.array([0, 0.4, 1, 1.1, 2, 2.5, 3.5, 3.6, 4, 4.5, 5, 6.5])
 
 
+def times_of(f):
+    return TIMES if f.system.continuous else np.arange(N + AHEAD)
+
+
 def exact_variances(f, y, noises):
     """Of the smoothed outputs and the forecasts, under each noise: (noises, steps, m) each."""
     total, gaps = N + AHEAD, np.isnan(np.vstack([y, np.full((AHEAD, 2), np.nan)]))
     units = np.where(gaps, np.nan, np.eye(2 * total).reshape(-1, total, 2))
-    weights = f.smooth(units, times=TIMES).value.transpose(1, 2, 0)
+    weights = f.smooth(units, times=times_of(f)).value.transpose(1, 2, 0)
     result = []
     for W in noises:
         system, cov, cov0 = f.system, W, f._start.root @ f._start.root.T
@@ -49,8 +53,8 @@ def test_a_band_is_the_largest_variance_over_a_hull(kind, cov0, scenarios):
     f, y = el.KalmanFilter(system, noises[0], cov0=cov0), rng.normal(size=(N, 2))
     y[0] = y[4] = y[6, 1] = np.nan
     worst, ahead = el.WorstCase(f, el.Hull(noises[1:])), TIMES[N:] if kind == "points" else AHEAD
-    bands = worst.smooth(y, times=TIMES[:N]), worst.forecast(y, ahead, times=TIMES[:N])
-    track = f.smooth(np.vstack([y, np.full((AHEAD, 2), np.nan)]), times=TIMES)
+    bands = worst.smooth(y, times=times_of(f)[:N]), worst.forecast(y, ahead, times=times_of(f)[:N])
+    track = f.smooth(np.vstack([y, np.full((AHEAD, 2), np.nan)]), times=times_of(f))
     values = (system.coefficients(range(N + AHEAD)).C @ track.value[..., None])[..., 0]
     for band, exact, value in zip(
         bands, exact_variances(f, y, noises), np.split(values, [N]), strict=True

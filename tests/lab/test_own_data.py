@@ -1,0 +1,82 @@
+"""The two labs for a reader's table, run in this process with their parameters replaced."""
+
+from pathlib import Path
+
+import matplotlib
+import nbformat
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.signal import lfilter
+
+import estlib as el
+
+LABS = Path(__file__).parents[2] / "book" / "labs"
+pytestmark = pytest.mark.filterwarnings("ignore:FigureCanvasAgg")
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    matplotlib.use("agg")
+
+    def run(lab, frame, **parameters):
+        frame.to_csv("well.csv", index=False)
+        names = {}
+        for cell in nbformat.read(LABS / f"{lab}.ipynb", 4).cells:
+            if cell.cell_type == "code":
+                exec(cell.source, names)
+            if "parameters" in cell.metadata.get("tags", ()):
+                names |= {"path": "well.csv"} | parameters
+        names["plots"].plt.close("all")
+        return names["own"].notes, pd.read_csv(names["own"].target, index_col=0)
+
+    return run
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("memory", [0, 0.9])
+def test_a_sensor_whose_error_persists_is_noticed(run, memory, seed):
+    rng = np.random.default_rng(seed)
+    error = lfilter([0.5 * np.sqrt(1 - memory**2)], [1, -memory], rng.normal(size=300))
+    level = np.cumsum(rng.normal(0, 0.2, 300))
+    frame = pd.DataFrame({"date": pd.date_range("2024", periods=300), "level": level + error})
+    notes, _ = run("your_data", frame)
+    assert ["may persist" in note for note in notes] == [True] * bool(memory)
+
+
+def test_the_forecast_lab_counts_skipped_months_as_gaps(run):
+    model = el.structural(slope=True, seasons=12, harmonics=2)
+    noise = np.tensordot([0.1, 0.001, 0, 1], model.parts, 1)
+    y = el.simulate(model, noise, 72, cov0=4, seed=0).y[:, 0].round(4)
+    months = pd.date_range("2018", periods=72, freq="MS")
+    frame = pd.DataFrame({"year": months.year, "month": months.month, "depth": y}).drop(
+        [20, 21, 50]
+    )
+    given = {"time_column": "year,month", "value_columns": "depth", "horizon": 3}
+    notes, saved = run("forecast", frame, seasons=12, harmonics=2, **given)
+    y[[20, 21, 50]] = np.nan
+    assert any("3 steps have no row" in note for note in notes)
+    assert list(saved.index[-4:]) == ["2023-12-01", "2024-01-01", "2024-02-01", "2024-03-01"]
+    assert list(saved.depth_kind[-4:]) == ["smoothed"] + ["forecast"] * 3
+    assert_allclose(saved.depth_upper[-3:], el.fit_noise(model, y).forecast(3).upper[:, 0])
+
+
+def test_the_forecast_lab_takes_uneven_and_repeated_times_and_two_columns(run):
+    rng = np.random.default_rng(0)
+    t = np.sort(rng.uniform(0, 30, 60).round(1))
+    frame = pd.DataFrame(
+        {"t": t, "a": np.sin(t / 5) + rng.normal(size=60), "b": rng.normal(size=60)}
+    )
+    _, saved = run(
+        "forecast", frame, time_column="t", value_columns="a,b", model="level", horizon=2
+    )
+    expected = el.fit_noise(el.structural(), frame.b, times=t).forecast(2)
+    assert_allclose(saved.index[-2:], expected.times)
+    assert_allclose(saved.b_lower[-2:], expected.lower[:, 0])
+
+
+def test_two_readings_still_get_a_guaranteed_band(run):
+    notes, saved = run("your_data", pd.DataFrame({"date": [1, 5], "level": [3.0, 4]}))
+    assert "too few readings" in notes[0] and saved.level_std_worst.iloc[0] == pytest.approx(0.5)
