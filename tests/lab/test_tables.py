@@ -388,4 +388,4 @@ def test_hours_with_a_dot_and_codes_with_a_comma_are_read_aloud(read):
         frame = read("date,hour,depth\n2020-01-02,8.25,1\n", "date,hour")
     assert frame.index[0] == pd.Timestamp("2020-01-02 08:25")
     with pytest.warns(EstlibWarning, match="set missing.* -1$"):
-        assert list(read(valued(",", -1, 5), missing="-1,0")["depth"]) == [-1, 5]
+        assert list(read(valued(",", -1, 5), missing="-1,99")["depth"]) == [-1, 5]
