@@ -18,6 +18,7 @@ NAME = "_estlib_witness"
 _SYSTEM = ("/dev", "/etc", "/proc", "/sys", "/usr/lib", "/usr/share")
 _CACHES = ("~/.cache", "~/.config", "~/.ipython", "~/.matplotlib")
 _SETTINGS = ("IPYTHONDIR", "MPLCONFIGDIR", "NUMBA_CACHE_DIR", "XDG_CACHE_HOME")
+_IMPORTERS = ("importlib", "_frozen_importlib", "zipimport")
 _CODE = (".py", ".pyc", ".nbi", ".nbc")
 
 
@@ -96,7 +97,7 @@ class Witness:
             return
         with suppress(OSError, TypeError, ValueError):  # the notebook's own call reports those
             caller = sys._getframe(1).f_globals
-            if caller.get("NAME") == NAME or "importlib" in str(caller.get("__name__")):
+            if caller.get("NAME") == NAME or str(caller.get("__name__")).startswith(_IMPORTERS):
                 return
             full = os.path.abspath(path := os.fsdecode(arguments[0] or "."))
             if event == "open" and arguments[2] & (os.O_WRONLY | os.O_CREAT | os.O_TRUNC):
