@@ -27,6 +27,8 @@ _WEEKDAY = r"(mon|tue|wed|thu|fri|sat|sun)(s|rs?|(s|nes|rs|ur)?day)?\.?"
 # A weekday, or a zone's name after its offset, only repeats what the rest says.
 _REPEATED = re.compile(rf"^{_WEEKDAY},? |,? {_WEEKDAY}$|(?<=[+-]\d{{4}}) \([a-z ]+\)$")
 _PACKED_CLOCK = re.compile(r"^(\d+[./-]\w+[./-]\d+|\d{8})[ _](\d\d)(\d\d)?(\d\d)?$")
+_LETTERED_CLOCK = re.compile(r"(\d\d?)h(\d\d?)m(\d\d?(?:\.\d+)?)s")
+_MILLISECONDS = re.compile(r"(?<=[ t])(\d\d?:\d\d:\d\d):(\d{3})\b")
 _NUMERIC = re.compile(r"(\d{1,4})([./ -]) ?(\d\d?)\2 ?(\d{4}|\d\d?)\.?")
 _WORD, _DAY, _YEAR = r"(?P<m>[a-z]{3,9})", r"(?P<d>\d\d?)(?:st|nd|rd|th)?", r"(?P<y>\d{4}|\d\d)"
 _GAP, _FULL = r"[ ,./'-]{0,2}", r"(?P<y>\d{4})"
@@ -70,6 +72,7 @@ def read_date(cell: str, order: str) -> datetime:
         with suppress(ValueError):
             return datetime.fromisoformat(cell)
     cell = _REPEATED.sub("", cell.lower())
+    cell = _LETTERED_CLOCK.sub(r"\1:\2:\3", _MILLISECONDS.sub(r"\1.\2", cell))
     cell = _PACKED_CLOCK.sub(lambda m: f"{m[1]} {m[2]}:{m[3] or 0}:{m[4] or 0}", cell)
     if day := _day(cell, order, False):
         return day

@@ -389,3 +389,11 @@ def test_hours_with_a_dot_and_codes_with_a_comma_are_read_aloud(read):
     assert frame.index[0] == pd.Timestamp("2020-01-02 08:25")
     with pytest.warns(EstlibWarning, match="set missing.* -1$"):
         assert list(read(valued(",", -1, 5), missing="-1,99")["depth"]) == [-1, 5]
+
+
+@pytest.mark.parametrize(
+    ("clock", "meant"), [("03h30m10s", "03:30:10"), ("03:00:00:500", "03:00:00.5")]
+)
+def test_rare_clocks(tmp_path, clock, meant):
+    (tmp_path / "a.csv").write_text(f"t,y\n2024-01-05 {clock},1\n2024-01-06 {clock},2\n")
+    assert read_table(tmp_path / "a.csv", "t", "y").index[0] == pd.Timestamp(f"2024-01-05 {meant}")
