@@ -1,5 +1,6 @@
 """One checked series of readings with its times and inputs, and how those go on into the future."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,11 +77,13 @@ class Series(NamedTuple):
         if hasattr(index, "to_timestamp"):
             step = _usual_step(index.asi8)
             return optional("pandas").Index([index[-1] + step * k for k in range(1, count + 1)])
-        if not hasattr(index, "inferred_freq"):
+        if isinstance(index, np.ndarray):
             return _continued(index, count)
         pd, name = optional("pandas"), index.name
         if index.dtype.kind == "M" and len(index) > 1:
-            if rule := index.freq or index.inferred_freq:
+            with warnings.catch_warnings(action="ignore"):  # pandas is changing the rule's type
+                rule = index.freq or index.inferred_freq
+            if rule:
                 return pd.date_range(index[-1], periods=count + 1, freq=rule, name=name)[1:]
             months = np.array(12 * index.year + index.month)
             if index.is_month_end.all() or (index.day == index.day[0]).all():

@@ -177,7 +177,8 @@ def fit_noise(
     if best.slope > 1e-2:
         message = f"the search for the variances stopped on a slope of {best.slope:.2g}"
         warnings.warn(f"{message}, short of the peak", ConvergenceWarning, stacklevel=3)
-    checks = check_innovations(track, data.columns, np.count_nonzero(best.variances) - 1, period)
+    ratios = int(np.count_nonzero(best.variances)) - 1
+    checks = check_innovations(track, data.columns, ratios, period)
     if not checks.ok:
         warn(f"the model does not fit, so its bands may not hold: {checks.complaint()}")
     fit = Fit()
@@ -191,7 +192,7 @@ def _in_time(system: System, y: Any, times: Any) -> tuple[System, Any]:
     """A structural model takes steps, unless it is given times or its index is uneven."""
     if not isinstance(system, Structural):
         return system, times
-    index = getattr(y, "index", None)
+    index: Any = getattr(y, "index", None)
     timed = hasattr(index, "dtype") and (index.dtype.kind == "f" or are_dates(index))
     if times is None and timed and not is_even(index):
         if system.seasons:
@@ -214,7 +215,7 @@ def _longest_period(system: System, data: Series) -> float:
             f"a season of {min(system.seasons):g} is too short for readings that are at least "
             f"{steps.min():g} apart. With times, periods count in the unit of time: days for dates"
         )
-    return max(system.seasons) / (np.median(steps) if len(steps) else 1)
+    return max(system.seasons) / (float(np.median(steps)) if len(steps) else 1)
 
 
 def _as_parts(system: System, parts: Any) -> tuple[Array, tuple[str, ...]]:
@@ -223,7 +224,7 @@ def _as_parts(system: System, parts: Any) -> tuple[Array, tuple[str, ...]]:
         return system.parts, system.part_names
     if parts is None:
         return np.eye(r)[:, :, None] * np.eye(r), tuple(f"w[{j}]" for j in range(r))
-    if not np.iterable(parts) or not len(parts):
+    if not np.iterable(parts) or not (parts := list(parts)):
         raise EstlibError(f"parts must list covariances, got {parts!r}")
     names = tuple(f"parts[{j}]" for j in range(len(parts)))
     checked: list[Any] = [

@@ -41,7 +41,7 @@ class Likelihood:
             np.broadcast_arrays(*(joint_noise(system, c, W, data.times) for W in parts))
         )
         starts = np.array([start_of(system, part, n, stationary) for part in parts])
-        if (read := np.count_nonzero(~np.isnan(data.y))) <= count:
+        if (read := int(np.count_nonzero(~np.isnan(data.y)))) <= count:
             raise _too_few(read, 0, count)
         usual = _guess(state, noises, data, names)
         self.terms = Parts(state, noises, starts, start, drive, data.y, usual)
@@ -66,7 +66,7 @@ class Likelihood:
         information = (down - up + (down - up).T) / 8e-4  # Fisher's, for the log variances
         if (idle := up.diagonal() < 1e-10).any():
             raise NotIdentifiableError(
-                f"the readings say nothing of the variance of {names[idle.argmax()]}: it moves "
+                f"the readings say nothing of the variance of {names[int(idle.argmax())]}: it moves "
                 "only what is never read, or what the diffuse start absorbs. Leave it out of parts",
                 1.0 * idle,
             )
@@ -145,7 +145,7 @@ def _guess(state: Array, noises: Array, data: Series, names: Sequence[str]) -> A
     reach = np.array([(usual_size(diagonal(stack)) / units**2).sum() for stack in noises])
     if not reach.all():
         raise NotIdentifiableError(
-            f"the variance of {names[reach.argmin()]} moves nothing. Leave it out of parts",
+            f"the variance of {names[int(reach.argmin())]} moves nothing. Leave it out of parts",
             1.0 * (reach == 0),
         )
     return 1 / reach

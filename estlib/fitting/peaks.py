@@ -1,6 +1,6 @@
 """The search for the peaks of a likelihood."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,7 +40,7 @@ def find_peaks(likelihood: Likelihood) -> list[Peak]:
     return [p for i, p in enumerate(peaks) if not i or peaks[i - 1].loglik - p.loglik > 1e-6]
 
 
-def _rises(likelihood: Likelihood, points: Array, heights: Array, peak: Peak) -> Array:
+def _rises(likelihood: Likelihood, points: Array, heights: Array, peak: Peak) -> Any:
     """Whether the likelihood rises at each of some steps from each point to the peak."""
     start, end = likelihood.coordinates(points), likelihood.coordinates(peak.variances)
     shares = np.array([0.05, 0.3, 0.6, 0.85])[:, None, None]

@@ -202,6 +202,6 @@ def _estimates(
     wider = Start(
         np.append(start.mean, np.zeros(m)), *(padded(M, (0, m), (0, m)) for M in start[1:])
     )
-    stacks = tuple(np.concatenate([M, M[-1:]]) if len(M) > 1 else M for M in stacks)
-    result = Recursion(*stacks).run(wider, y[None], u[None], smooth=not forecast)
+    longer = (np.concatenate([M, M[-1:]]) if len(M) > 1 else M for M in stacks)
+    result = Recursion(*longer).run(wider, y[None], u[None], smooth=not forecast)
     return result.value[0, 1:, n:].copy(), diagonal(result.cov)[1:, n:].copy()
