@@ -10,7 +10,9 @@ from estlib.core.coefficients import CoefficientLike
 from estlib.core.dates import as_reading_times
 from estlib.core.errors import EstlibError
 from estlib.core.frozen import Frozen
+from estlib.core.labels import labels_of, same_order
 from estlib.core.linalg import Array, outer
+from estlib.core.progress import shows_progress
 from estlib.core.systems import System, reads_path, reads_points
 from estlib.engine.start import Start
 from estlib.filters.linear import LinearFilter
@@ -72,6 +74,7 @@ class WorstCase(Frozen):
         self._set(_filter=filter, _members=as_noise_set(noise_set, filter.system))
         self._set(_missing=None if missing is None else _as_missing(missing, filter.system))
 
+    @shows_progress("finding the worst case")
     def criterion(self, horizon: ArrayLike, *, weight: CoefficientLike | None = None) -> Worst:
         """The largest integral, or sum, of ``tr(weight @ cov)`` up to ``horizon``.
 
@@ -83,6 +86,7 @@ class WorstCase(Frozen):
         member, bound = admitted(self._members, criterion).maximise(tuned.gradient)
         return Worst(float(bound + tuned.offset), member)
 
+    @shows_progress("finding the worst variances")
     def variance(self, direction: ArrayLike, t: ArrayLike) -> Worst:
         """The largest variance of ``direction @ error`` at each time.
 
@@ -98,6 +102,7 @@ class WorstCase(Frozen):
         )
         asked = as_reading_times(t, "t")[0] if points else f._as_instants(t)
         along = as_list(direction, "direction", f.system.states)
+        same_order(f._labels["x"] | {"direction": labels_of(direction)})
         if points:
             which: Any = np.arange(len(asked))
             summed = DiscreteCriterion(f.system, f._start, outer(along), asked, self._missing)
@@ -106,10 +111,13 @@ class WorstCase(Frozen):
         elif f.system.continuous:
             # Once the filter has settled and forgotten its start, later times bring nothing new.
             end = np.array([asked.max(initial=0) or 1.0])
-            end = Criterion(f.system, f._start, outer(along), end)(f.noise).edges[-1:]
+            criterion = Criterion(f.system, f._start, outer(along), end)
+            end = (tuned := criterion(f.noise)).edges[-1:]
             times, which = np.unique(np.minimum(asked, end[0]).ravel(), return_inverse=True)
-            criterion = Criterion(f.system, f._start, 0, np.append(times, end), shortcut=False)
-            slopes, values = criterion(f.noise).variances(along, criterion.cov0, times)
+            if not np.isin(times, tuned.edges).all():
+                edges = np.append(times, end)
+                tuned = Criterion(f.system, f._start, 0, edges, shortcut=False)(f.noise)
+            slopes, values = tuned.variances(along, criterion.cov0, times)
         else:
             times, which = np.unique(asked.ravel(), return_inverse=True)
             steps = int(asked.max(initial=0)) + 1
