@@ -38,7 +38,12 @@ parts:
       - file: book/mixed-disturbances/example
       - file: book/mixed-disturbances/intervals
       - file: book/mixed-disturbances/channel
-  - caption: VI. In practice
+  - caption: VI. From data to a promise
+    chapters:
+      - file: book/from-data/fitting
+      - file: book/from-data/bands
+      - file: book/from-data/coverage
+  - caption: VII. In practice
     chapters:
       - file: book/practice/comparison
       - file: book/practice/nile

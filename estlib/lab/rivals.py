@@ -6,7 +6,6 @@ Variances are in that model's order: the level's, the slope's and the reading's.
 """
 
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import toeplitz
