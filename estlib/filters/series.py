@@ -22,7 +22,7 @@ class Series(NamedTuple):
     y: Array
     times: Array
     u: Array
-    index: Any  # type: ignore[assignment]
+    index: Any
     columns: tuple[str, ...]
     unsure: Any  # the rows whose input was NaN, which only a missing reading needed
 
@@ -55,8 +55,8 @@ class Series(NamedTuple):
                 100 * (count := as_count(ahead, "ahead")), f"a forecast of {count:,} steps"
             )
             index, picked = self._later_index(count), np.arange(count)
-            times = self._until(index)[0] if system.continuous and self._dated else None
-            times = _continued(self.times, count) if times is None else times
+            dated = system.continuous and self._dated
+            times = self._until(index)[0] if dated else _continued(self.times, count)
         y = np.vstack([self.y, np.full((len(times), self.y.shape[1]), np.nan)])
         u = np.vstack([self.u, _inputs(system, u, "u_ahead", len(times))])
         index = None if index is None else _joined(self.index, index)

@@ -108,7 +108,7 @@ def _correlation(z: Array, fitted: int, period: float) -> tuple[float, float]:
     statistic = (sums**2 / pairs).sum() * (count + 2) / count
     strongest = (sums**2 / pairs).argmax()
     freedom = max(len(pairs) - fitted, (len(pairs) + 1) // 2)
-    return sums[strongest] / pairs[strongest], chdtrc(freedom, statistic)
+    return float(sums[strongest] / pairs[strongest]), chdtrc(freedom, statistic)
 
 
 def _spread(z: Array) -> tuple[float, float]:

@@ -66,8 +66,8 @@ class Likelihood:
         information = (down - up + (down - up).T) / 8e-4  # Fisher's, for the log variances
         if (idle := up.diagonal() < 1e-10).any():
             raise NotIdentifiableError(
-                f"the readings say nothing of the variance of {names[int(idle.argmax())]}: it moves "
-                "only what is never read, or what the diffuse start absorbs. Leave it out of parts",
+                f"the readings say nothing of the variance of {names[int(idle.argmax())]}: it "
+                "moves only what is never read or what the start absorbs. Leave it out of parts",
                 1.0 * idle,
             )
         values, vectors = np.linalg.eigh(information / outer(np.sqrt(abs(information.diagonal()))))

@@ -7,7 +7,7 @@ import numpy as np
 from estlib.core.linalg import Array
 from estlib.fitting.likelihood import WIDEST, Likelihood
 
-SCAN = 12  # points in the first look, for each variance
+SCAN = 24  # points in the first look, for each variance
 CLIMBS = 6  # at most
 NEAR = 6.0  # a point is not climbed if it is this far below the best peak, and one has been
 
@@ -32,7 +32,7 @@ def find_peaks(likelihood: Likelihood) -> list[Peak]:
     peaks = [climb(likelihood, points[order[0]])]
     order, tried = order[1:], peaks[0]
     for _ in range(CLIMBS - 1):
-        order = order[heights[order] > peaks[0].loglik - NEAR][: 4 * len(likelihood.usual)]
+        order = order[heights[order] > peaks[0].loglik - NEAR][: 6 * len(likelihood.usual)]
         if not (order := order[~_rises(likelihood, points[order], heights[order], tried)]).size:
             break
         tried, order = climb(likelihood, points[order[0]]), order[1:]
@@ -43,7 +43,7 @@ def find_peaks(likelihood: Likelihood) -> list[Peak]:
 def _rises(likelihood: Likelihood, points: Array, heights: Array, peak: Peak) -> Any:
     """Whether the likelihood rises at each of some steps from each point to the peak."""
     start, end = likelihood.coordinates(points), likelihood.coordinates(peak.variances)
-    shares = np.array([0.05, 0.3, 0.6, 0.85])[:, None, None]
+    shares = np.array([0.03, 0.12, 0.25, 0.4, 0.55, 0.7, 0.85])[:, None, None]
     between = likelihood.variances(start + shares * (end - start)).reshape(-1, len(end))
     path = likelihood.best_multiples(between)[1].reshape(len(shares), -1)
     path = np.vstack([heights, path, np.full(len(points), peak.loglik)])

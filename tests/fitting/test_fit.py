@@ -75,7 +75,7 @@ def test_the_gradient_and_the_peak_are_those_of_the_filter_s_likelihood(kind, co
 
 
 @misfits_allowed
-@pytest.mark.parametrize("series", YEARLY[::13], ids=lambda series: series.sn)
+@pytest.mark.parametrize("series", [*YEARLY[::13], YEARLY[152]], ids=lambda series: series.sn)
 def test_no_peer_and_no_grid_finds_a_higher_likelihood(series):
     y = np.array(series.x, float)
     fit = el.fit_noise(TREND, y)
