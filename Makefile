@@ -2,6 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 NOTEBOOKS ?= $(sort $(wildcard book/*/*.ipynb))
+CHAPTERS ?= book/parameters/gauss-markov.ipynb book/unknown-noise/saddle-point.ipynb book/labs/minimax.ipynb
 
 # The matrices are small: BLAS threads only get in each other's way.
 export OMP_NUM_THREADS ?= 1
@@ -29,8 +30,8 @@ test: $(READY) ## Run the unit tests, then every notebook against its stored out
 check-book: $(READY) ## Open the built pages in Chromium: maths, images, links, clipping
 	$(BIN)/python tools/check_book.py _build/html
 
-check-lab: $(READY) ## Open the notebooks in JupyterLab in Chromium, and rerun one
-	$(BIN)/python tools/check_lab.py book
+check-lab: $(READY) ## Open some chapters in JupyterLab, and rerun one (all: CHAPTERS=)
+	$(BIN)/python tools/check_lab.py book $(CHAPTERS)
 
 sweep: $(READY) ## Run the example sweep and write its results to _build/sweep
 	$(BIN)/estlib sweep book/labs/inclusion.ipynb --grid book/labs/inclusion.yml --out _build/sweep

@@ -1,6 +1,8 @@
-"""Open a copy of every notebook in JupyterLab, in headless Chromium, and report raw markup.
+"""Open copies of notebooks in JupyterLab, in headless Chromium, and report raw markup.
 
 Then change a value in the baseline chapter, run it, and see that the prose follows.
+
+Usage: check_lab.py BOOK [NOTEBOOK ...]. With no notebook named, all are opened, which is slow.
 """
 
 import json
@@ -52,6 +54,7 @@ RUN = """async ([before, after]) => {
         if (cell.cell_type == "code") cell.setSource(cell.getSource().replace(before, after));
     await jupyterapp.commands.execute("notebook:run-all-cells");
 }"""
+PROSE = """[...panel.node.querySelectorAll(".myst")].map(part => part.textContent).join(" ")"""
 INSPECT = r"""() => {
     const faults = [];
     const report = (fault, selector) => panel.node.querySelectorAll(selector).forEach(
@@ -98,15 +101,24 @@ def jupyterlab(book: Path) -> Iterator[str]:
             server.wait()
 
 
+def settled(tab: Page) -> list[str]:
+    """The faults that remain once the page is drawn. The numbers arrive after the text."""
+    tab.wait_for_function(DRAWN)
+    for _ in range(5):
+        if not (faults := tab.evaluate(INSPECT)):
+            break
+        tab.wait_for_timeout(300)
+    return faults
+
+
 def read(tab: Page, name: str, run: bool = False) -> list[str]:
     tab.evaluate(OPEN, [name, run])
-    tab.wait_for_function(DRAWN)
-    return tab.evaluate(INSPECT)
+    return settled(tab)
 
 
 def rerun(tab: Page) -> Iterator[str]:
     def quoted() -> list[str]:
-        return SENTENCE.findall(" ".join(tab.evaluate("panel.node.textContent").split()))
+        return SENTENCE.findall(" ".join(tab.evaluate(PROSE).split()))
 
     read(tab, CHAPTER, run=True)
     before = quoted()
@@ -117,13 +129,12 @@ def rerun(tab: Page) -> Iterator[str]:
         tab.wait_for_timeout(200)
     if quoted() != [EXPECTED] or before == [EXPECTED]:
         yield f"the prose did not follow {CHANGE[1]}: it said {before}, and then {quoted()}"
-    tab.wait_for_function(DRAWN)
-    yield from tab.evaluate(INSPECT)
+    yield from settled(tab)
 
 
-def check(book: Path, executable: str) -> Iterator[str]:
-    """Every fault that a reader of the notebooks under ``book`` would meet in JupyterLab."""
-    names = [path.relative_to(book).as_posix() for path in sorted(book.glob("*/*.ipynb"))]
+def check(book: Path, paths: list[Path], executable: str) -> Iterator[str]:
+    """Every fault that a reader of these notebooks under ``book`` would meet in JupyterLab."""
+    names = [path.relative_to(book).as_posix() for path in paths]
     with jupyterlab(book) as address, sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=executable, args=QUIET)
         tab = browser.new_page(viewport=DESKTOP)
@@ -139,4 +150,6 @@ def check(book: Path, executable: str) -> Iterator[str]:
 
 
 if __name__ == "__main__":
-    sys.exit("\n".join(check(Path(sys.argv[1]), find_browser())) or 0)
+    book, *paths = map(Path, sys.argv[1:])
+    paths = paths or sorted(book.glob("*/*.ipynb"))
+    sys.exit("\n".join(check(book, paths, find_browser())) or 0)
