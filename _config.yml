@@ -12,8 +12,6 @@ execute:
 parse:
   myst_enable_extensions: [amsmath, colon_fence, deflist, dollarmath]
 
-bibtex_bibfiles: [book/reference/references.bib]
-
 launch_buttons:
   binderhub_url: ""
 
@@ -27,7 +25,6 @@ sphinx:
     html_static_path: [book/_static]
     html_use_index: false
     html_css_files: [book.css]
-    bibtex_reference_style: author_year
     nb_merge_streams: true
     nb_eval_name_regex: ".+" # the {eval} role may hold any expression
     nb_render_markdown_format: myst

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -28,3 +29,13 @@ def test_every_number_in_the_prose_has_a_stored_value(name):
     for source, metadata in prose(name):
         stored = {entry["expression"] for entry in metadata.get("user_expressions", [])}
         assert set(re.findall(r"\{eval\}`([^`]+)`", source)) == stored, "run make refresh"
+
+
+def test_the_index_lists_every_box_and_counts_its_rows():
+    text = "\n".join(source for name in NOTEBOOKS for source, _ in prose(name))
+    boxes = re.findall(r"`\{prf:(?!ref|definition)\w+\}.*\n(?::.*\n)*?:label: (\S+)", text)
+    index = (BOOK / "reference/results.md").read_text("utf-8")
+    rows = re.findall(r"^\| \{prf:ref\}`[^`]*<(\S+)>`[^|]*\| ([^|]*) \|", index, re.MULTILINE)
+    assert sorted(label for label, _ in rows) == sorted(boxes)
+    counts = re.findall(r"^\| ([^|]*) \| (\d+) \|", index, re.MULTILINE)
+    assert {kind: int(count) for kind, count in counts} == Counter(kind for _, kind in rows)
