@@ -39,3 +39,9 @@ def test_the_index_lists_every_box_and_counts_its_rows():
     assert sorted(label for label, _ in rows) == sorted(boxes)
     counts = re.findall(r"^\| ([^|]*) \| (\d+) \|", index, re.MULTILINE)
     assert {kind: int(count) for kind, count in counts} == Counter(kind for _, kind in rows)
+
+
+@pytest.mark.parametrize("name", NOTEBOOKS)
+def test_no_cell_is_removed_from_the_page(name):
+    """The build does not run such a cell before it evaluates the prose below it."""
+    assert '"remove-cell"' not in NOTEBOOKS[name].read_text("utf-8")

@@ -42,9 +42,9 @@ def fold(cell: nbformat.NotebookNode) -> None:
     """Fold in JupyterLab what the tags fold in the book."""
     tags = set(cell.metadata.get("tags", []))
     cell.metadata.pop("jupyter", None)
-    if tags & {"hide-input", "hide-cell", "remove-input", "remove-cell"}:
+    if tags & {"hide-input", "hide-cell", "remove-input"}:
         cell.metadata["jupyter"] = {"source_hidden": True}
-    if tags & {"hide-output", "hide-cell", "remove-cell"} and cell.get("outputs"):
+    if tags & {"hide-output", "hide-cell"} and cell.get("outputs"):
         cell.metadata.setdefault("jupyter", {})["outputs_hidden"] = True
 
 
