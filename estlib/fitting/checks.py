@@ -115,7 +115,7 @@ def _spread(z: Array) -> tuple[float, float]:
     from scipy.special import fdtr
 
     third = len(z) // 3
-    ratio = (z[-third:] @ z[-third:] + 1e-300) / (z[:third] @ z[:third] + 1e-300)
+    ratio = float((z[-third:] @ z[-third:] + 1e-300) / (z[:third] @ z[:third] + 1e-300))
     return ratio, 2 * fdtr(third, third, min(ratio, 1 / ratio))
 
 
