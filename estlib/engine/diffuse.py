@@ -62,7 +62,8 @@ def _subtract(work: Work, c: int, j: int, share: float) -> None:
     # The source ends if all its loadings in x[k+1] cancel. To clear only some would turn it.
     ahead, ends = len(work.largest) + n, k >= 0
     for i in range(ahead, ahead + n if ends else 0):
-        ends = ends and abs(mean[c, i] - share * mean[series + j, i]) <= CANCELLED * abs(mean[c, i])
+        entry, other = mean[c, i], mean[series + j, i]
+        ends = ends and abs(entry - share * other) <= CANCELLED * (abs(entry) + abs(other) / 10)
     for i in range(uint64(tally.rows)):
         entry = mean[uint64(c), i]
         rest = entry - share * mean[uint64(series + j), i]
@@ -416,5 +417,5 @@ def hide_unknown(work: Work, top: int, out: Moments, k: int, gains: bool) -> Non
     """Hide those of the variables from ``top`` on that load on a source. Gains stay as they are."""
     series, _, count = out.value.shape
     left = work.mean[series : series + work.tally[0].diffuse]
-    unknown = loaded(left, work.size, top, count, visible(work), top > 0)
+    unknown = loaded(left, work.size, top, count, visible(work), top > len(work.largest))
     hide(out.value, 0 if gains else series, out.cov, k, unknown)
