@@ -15,7 +15,8 @@ from estlib.regression.whitening import Whitener
 
 def lengths(M: Array) -> Array:
     """The length of each column, to divide by: 1 stands in for 0."""
-    length = np.sqrt(np.einsum("ij,ij->j", M.conj(), M).real)  # with no copy of a real M
+    squares = ((M[at].conj() * M[at]).real.sum(axis=0) for at in row_blocks(M))
+    length = np.sqrt(sum(squares, np.zeros(M.shape[1])))
     return np.where(length > 0, length, 1.0)
 
 
