@@ -21,7 +21,7 @@ SLACK = 1e-6  # of log-likelihood, by which a member may lie outside
 
 
 class Region(_Described):
-    """The noises whose log-likelihood is within ``drop`` of the peak: see :meth:`Fit.region`.
+    """The noises whose log-likelihood is within ``drop`` of the peak: see ``Fit.region``.
 
     It goes wherever a set of noises does. The region need not be convex, but an error variance is
     linear in the noise, so its largest value is the same over the region's convex hull.
