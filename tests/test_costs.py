@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import estlib as el
+from estlib.regression import innovations
 
 
 @pytest.mark.parametrize("gap", [0, np.nan])
@@ -24,7 +25,11 @@ def test_least_squares_needs_under_four_times_its_input(gap):
 
 
 @pytest.mark.parametrize("exact", [[], [3], [70, 150]])
-def test_the_recursion_with_a_full_noise_matrix(exact):
+@pytest.mark.parametrize("most", [200, -1], ids=["Cholesky", "Gram-Schmidt"])
+def test_the_recursion_with_a_full_noise_matrix(exact, most, monkeypatch):
+    monkeypatch.setattr(innovations, "MAX_EXACT", most)
+    if most > 0:
+        monkeypatch.delattr(innovations, "_by_projection")
     rng = np.random.default_rng(1)
     X, y, root = rng.normal(size=(200, 3)), rng.normal(size=200), rng.normal(size=(200, 220))
     y[9] = np.nan

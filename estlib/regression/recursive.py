@@ -1,23 +1,21 @@
 """The Gauss–Markov estimate, brought up to date as the observations arrive."""
 
 import warnings
-from contextlib import suppress
 from typing import NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
-from scipy.linalg import LinAlgError, cholesky, solve_triangular
 
 from estlib.core.checks import as_array, as_count, pandas_index, require_fits
 from estlib.core.errors import EstlibError, EstlibWarning
 from estlib.core.labels import Named, labels_of, noise_labels, same_order, square_labels
-from estlib.core.linalg import AGREEMENT, CANCELLED, EPS, Array, diagonal, product
-from estlib.core.pieces import slices
+from estlib.core.linalg import AGREEMENT, Array, product
 from estlib.core.results import Estimate, Track
 from estlib.engine.work import read_only
 from estlib.regression.batch import as_regression
+from estlib.regression.innovations import innovations
 from estlib.regression.unbiased import independent_columns, lengths
-from estlib.regression.whitening import Whitener, as_noise
+from estlib.regression.whitening import as_noise
 
 
 def recursive_gauss_markov(X: ArrayLike, y: ArrayLike, noise: ArrayLike) -> Track:
@@ -135,7 +133,8 @@ class RecursiveGaussMarkov:
         """The results after every row, or if ``keep`` is 1 the last, behind one that is NaN."""
         p, given, noise = X.shape[1], y, as_noise(noise, len(y), "noise", y=y)
         if noise.ndim == 2:
-            X, y, noise = _innovations(np.column_stack([X, y]), noise)
+            rows, noise = innovations(np.column_stack([X, y]), noise)
+            X, y = _split(rows)
         kind = np.result_type(X, y, self._free)
         (T, r, energy), free, start = self._state, self._free.astype(kind), 0
         state = T.astype(kind), r.copy(), energy.copy()
@@ -220,55 +219,3 @@ def _substitute(
 
 def _no_gain() -> NoReturn:
     raise EstlibError("a stream keeps no past observations, so it has no gain: use gauss_markov")
-
-
-def _innovations(rows: Array, noise: Array) -> tuple[Array, Array, Array]:
-    """Take from each row what the *earlier* ones say of its noise; return the variances too."""
-    present = ~np.isnan(rows[:, -1])
-    if not present.any():
-        return *_split(rows), np.ones(len(rows))
-    whiten = Whitener(noise, present, "noise")
-    rows, variances = rows.astype(np.result_type(rows, whiten.cov)), np.zeros(len(rows))
-    if whiten.rank == len(whiten.rows):
-        with suppress(LinAlgError):
-            cov = whiten.cov[np.ix_(present, present)]
-            rows[present], variances[present] = _by_cholesky(rows[present], cov)
-            return *_split(rows), variances
-    size = np.sqrt(diagonal(whiten.cov).real)[present]
-    rows[present], variances[present] = _by_projection(rows[present], whiten.loadings(), size)
-    return *_split(rows), variances
-
-
-def _by_cholesky(rows: Array, cov: Array) -> tuple[Array, Array]:
-    """The innovations and their variances, if every reading has some noise of its own."""
-    L = cholesky(cov, lower=True, check_finite=False)
-    std, white = diagonal(L).real, solve_triangular(L, rows, lower=True, check_finite=False)
-    new = std[:, None] * white
-    # What cancels must be exactly zero, or rounding would pass for information.
-    cancelled = abs(new) <= CANCELLED * (abs(L) @ abs(white))
-    cancelled |= (rows == 0) & (abs(white) <= 64 * EPS * np.maximum.accumulate(abs(white)))
-    return np.where(cancelled, 0, new), std**2
-
-
-def _by_projection(rows: Array, F: Array, size: Array) -> tuple[Array, Array]:
-    """The same for a singular noise with the loadings ``F``, by Gram–Schmidt in blocks."""
-    sources, white, std, r = np.zeros_like(F), np.zeros_like(rows), np.zeros(len(rows)), 0
-    for at in slices(len(F), 64):
-        old, (rest, earlier) = r, _project(F[at], sources[:r])
-        for n, f, shares in zip(range(at.start, at.stop), rest, earlier, strict=True):
-            before, (f, recent) = np.linalg.norm(f), _project(f, sources[old:r])
-            if AGREEMENT * size[n] < np.linalg.norm(f) < before / 100:  # rounding has grown
-                f = _project(f, sources[:r])[0]
-            shares = np.append(shares, recent)
-            shares[abs(shares) <= CANCELLED * size[n]] = 0
-            rows[n] = product(np.append(-shares, 1), np.vstack([white[:r], rows[n]]))
-            if (length := np.linalg.norm(f)) > AGREEMENT * size[n]:
-                sources[r], white[r], std[n], r = f / length, rows[n] / length, length, r + 1
-    return rows, std**2
-
-
-def _project(f: Array, sources: Array) -> tuple[Array, Array]:
-    """What is orthogonal to the orthonormal ``sources``, and the shares that were taken out."""
-    shares = (f.conj() @ sources.T).conj()
-    f = f - shares @ sources
-    return f - (f.conj() @ sources.T).conj() @ sources, shares  # a second pass removes rounding
