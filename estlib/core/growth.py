@@ -1,11 +1,9 @@
 """Notice a step that is so long that an unstable mode drowns the others in rounding."""
 
-import warnings
-
 import numpy as np
 from numpy.typing import NDArray
 
-from estlib.core.errors import EstlibWarning
+from estlib.core.errors import warn
 from estlib.core.linalg import Array
 
 # A step's noise covariance holds its slower modes to about EPS times the square of this ratio.
@@ -18,13 +16,11 @@ def warn_of_growth(transitions: Array, times: Array) -> bool:
     if not long.size or not ((ratios := _ratios(transitions[long])) > MAX_RATIO).any():
         return False
     k = long[first := (ratios > MAX_RATIO).argmax()]
-    warnings.warn(
+    warn(
         f"the step from t = {times[k]:.12g} to {times[k + 1]:.12g} is too long for this unstable "
         f"system: one mode outgrows another that shares its states by a factor of at least "
         f"{ratios[first]:.1e}, so the slower one is partly or wholly lost to rounding, and the "
-        "results may be wrong. Start a new run after the gap",
-        EstlibWarning,
-        stacklevel=2,
+        "results may be wrong. Start a new run after the gap"
     )
     return True
 

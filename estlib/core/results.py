@@ -129,19 +129,22 @@ class Track:
         n = self.value.shape[-1]
         if axes is None:
             _, axes = optional("matplotlib.pyplot").subplots(n, sharex=True, layout="constrained")
-        axes, index = np.ravel(axes), self.index
-        if hasattr(index, "to_timestamp"):
-            index = index.to_timestamp()
-        times = index if index is not None and index.dtype.kind in "iufM" else self.times
+        axes, times = np.ravel(axes), abscissa(self.index, self.times)
         for i, (ax, value, std) in enumerate(zip(axes, self.value.T, self.std.T, strict=False)):
             (line,) = ax.plot(times, value, label="estimate")
             band = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
             ax.fill_between(times, value - 2 * std, value + 2 * std, label="±2 std", **band)
             ax.set_ylabel(self._labels()[i])
-        axes[-1].set_xlabel(getattr(index, "name", None) or "time")
+        axes[-1].set_xlabel(getattr(self.index, "name", None) or "time")
         return axes
 
     def __repr__(self) -> str:
         *series, steps, states = self.value.shape
         many = f"series={series[0]}, " if series else ""
         return f"<{type(self).__name__}: {many}steps={steps}, states={states}>"
+
+
+def abscissa(index: Any, times: Array) -> Any:
+    """What a plot puts on its time axis: the index if that holds numbers or dates, else times."""
+    index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
+    return index if index is not None and index.dtype.kind in "iufM" else times

@@ -1,6 +1,5 @@
 """The variances of a system's noise, fitted to a series, and what can be promised from them."""
 
-import warnings
 from statistics import NormalDist
 from typing import Any
 
@@ -176,7 +175,7 @@ def fit_noise(
         )
     if best.slope > 1e-2:
         message = f"the search for the variances stopped on a slope of {best.slope:.2g}"
-        warnings.warn(f"{message}, short of the peak", ConvergenceWarning, stacklevel=3)
+        warn(f"{message}, short of the peak", ConvergenceWarning)
     ratios = int(np.count_nonzero(best.variances)) - 1
     checks = check_innovations(track, data.columns, ratios, period)
     if not checks.ok:

@@ -91,7 +91,7 @@ class Likelihood:
 
     def with_slope(self, u: Array) -> tuple[float, Array]:
         """The log-likelihood at one point, and its gradient in the coordinates."""
-        variances = self.least * np.expm1(u)
+        variances = self.variances(u)
         logdet, squares, fit, trace = self.terms(variances[None], True)
         return -(logdet[0] + squares[0]) / 2, (fit[0] - trace[0]) / 2 * (variances + self.least)
 

@@ -12,6 +12,7 @@ from estlib.core.coefficients import padded
 from estlib.core.errors import EstlibError, optional
 from estlib.core.linalg import Array, blocks, diagonal
 from estlib.core.progress import shows_progress
+from estlib.core.results import abscissa
 from estlib.core.simulation import steps_of
 from estlib.engine.parts import Parts, joint_noise, start_of
 from estlib.engine.recursion import Recursion
@@ -86,7 +87,7 @@ class Band:
             subplots = optional("matplotlib.pyplot").subplots
             _, axes = subplots(len(self.columns), sharex=True, layout="constrained")
         axes, data = np.ravel(axes), self._data
-        times, past = _abscissa(self.index, self.times), _abscissa(data.index, data.times)
+        times, past = abscissa(self.index, self.times), abscissa(data.index, data.times)
         with np.errstate(invalid="ignore"):
             own = self._reach() * self.tuned_std / self.std
         for i, ax in enumerate(axes[: len(self.columns)]):
@@ -107,11 +108,6 @@ class Band:
     def __repr__(self) -> str:
         steps, outputs = self.value.shape
         return f"<Band: steps={steps}, outputs={outputs}, confidence={self.confidence:g}>"
-
-
-def _abscissa(index: Any, times: Array) -> Any:
-    index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
-    return index if index is not None and index.dtype.kind in "iufM" else times
 
 
 def as_confidence(value: ArrayLike) -> float:
