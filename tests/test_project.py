@@ -75,7 +75,7 @@ def test_every_page_is_in_the_table_of_contents():
 
 LAYERS = [
     ["core"],
-    ["engine"],
+    ["engine", "optimise"],
     ["filters", "regression"],
     ["fitting"],
     ["lab", "published"],
@@ -94,7 +94,8 @@ def test_imports_run_one_way_and_in_no_circle():
         names = {n.module for n in found} | {f"{n.module}.{a.name}" for n in found for a in n.names}
         graph[module] = names & set(modules)
         for other in graph[module]:
-            assert rank[other.split(".")[1]] <= rank[module.split(".")[1]], (module, other)
+            own, used = module.split(".")[1], other.split(".")[1]
+            assert own == used or rank[used] < rank[own], (module, other)
     TopologicalSorter(graph).prepare()
 
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from estlib.core import panels
 from estlib.core.checks import require_fits
+from estlib.core.chunks import chunk_length, slices
 from estlib.core.errors import EstlibError
 from estlib.core.linalg import (
     Array,
@@ -22,10 +23,9 @@ from estlib.core.linalg import (
     scales,
     symmetric,
 )
-from estlib.core.pieces import piece_length, slices
 
 
-class Terms(NamedTuple):
+class RiccatiTerms(NamedTuple):
     """The coefficients of the equation, as stacks."""
 
     A: Array
@@ -93,11 +93,11 @@ def _entry_sizes(largest: Array) -> Array:
 class Riccati(NamedTuple):
     """The equation whose coefficients at a vector of times are ``terms(times)``."""
 
-    terms: Callable[[Array], Terms]
+    terms: Callable[[Array], RiccatiTerms]
     time_varying: bool
     breaks: Array
 
-    def mesh(self, times: Array) -> tuple[Array, Array]:
+    def refined(self, times: Array) -> tuple[Array, Array]:
         """Panel edges that include ``times`` and the breaks, and the Hamiltonian at the nodes."""
         return panels.mesh(self._hamiltonian, self._edges(times), _entry_sizes)
 
@@ -109,34 +109,34 @@ class Riccati(NamedTuple):
         return np.union1d(times, self.breaks[(self.breaks > times[0]) & (self.breaks < times[-1])])
 
     def _panels(self, times: Array) -> Iterator[tuple[Array, Flow]]:
-        """The edges of the mesh and the flows across its panels, in consecutive pieces."""
+        """The edges of the mesh and the flows across its panels, in consecutive chunks."""
         edges = self._edges(times)
-        length = piece_length(panels.ORDER * self._hamiltonian(panels.nodes(edges[:2])[0, :1]).size)
-        for piece, M in panels.meshes(self._hamiltonian, edges, _entry_sizes, length):
-            yield piece, Flow.of(panels.propagate(M, np.diff(piece))[1])
+        length = chunk_length(panels.ORDER * self._hamiltonian(panels.nodes(edges[:2])[0, :1]).size)
+        for chunk, M in panels.meshes(self._hamiltonian, edges, _entry_sizes, length):
+            yield chunk, Flow.of(panels.propagate(M, np.diff(chunk))[1])
 
     def flows(self, times: Array) -> Iterator[tuple[slice, Flow]]:
-        """The flow from each of the sorted ``times`` to the next, in consecutive pieces."""
+        """The flow from each of the sorted ``times`` to the next, in consecutive chunks."""
         varying = self.time_varying and times[-1] > times[0]
-        pieces = self._varying_flows(times) if varying else self._constant_flows(times)
+        chunks = self._varying_flows(times) if varying else self._constant_flows(times)
         while True:
             with np.errstate(over="ignore", invalid="ignore"):
-                if (piece := next(pieces, None)) is None:
+                if (chunk := next(chunks, None)) is None:
                     return
-            at, flow = piece
+            at, flow = chunk
             if not (finite := np.isfinite(flow).all(axis=(0, 2, 3))).all():
                 t0, t1 = times[at.start + finite.argmin() :][:2]
                 raise EstlibError(f"the state overflows between t = {t0:.12g} and {t1:.12g}")
-            yield piece
+            yield chunk
 
     def _constant_flows(self, times: Array) -> Iterator[tuple[slice, Flow]]:
         terms = self.terms(times[:1])
         constant = Riccati(lambda _: terms, False, self.breaks)
-        for at in slices(len(times) - 1, piece_length(terms.A.size)):
+        for at in slices(len(times) - 1, chunk_length(terms.A.size)):
             yield at, constant.steps(times[at.start : at.stop + 1], np.inf)[0]
 
     def _varying_flows(self, times: Array) -> Iterator[tuple[slice, Flow]]:
-        first, begun = 0, None  # `begun` is the flow from times[first] to the present piece
+        first, begun = 0, None  # `begun` is the flow from times[first] to the present chunk
         for edges, steps in self._panels(times):
             if begun is not None:
                 edges, steps = np.append(times[first], edges), _concatenate([begun, steps])
@@ -150,8 +150,8 @@ class Riccati(NamedTuple):
     def steps(self, times: Array, max_growth: float) -> tuple[Flow, NDArray[np.intp]]:
         """Consecutive flows, and how many of them lead up to each time."""
         if self.time_varying and times[-1] > times[0]:
-            pieces, flows = zip(*self._panels(times), strict=True)
-            starts = np.concatenate([edges[:-1] for edges in pieces])
+            chunks, flows = zip(*self._panels(times), strict=True)
+            starts = np.concatenate([edges[:-1] for edges in chunks])
             return _concatenate([*flows]), np.searchsorted(starts, times)
 
         M = self.terms(times[:1]).hamiltonian()[0]

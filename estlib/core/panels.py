@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from numpy.polynomial import legendre
 
+from estlib.core.chunks import slices
 from estlib.core.errors import EstlibError
 from estlib.core.linalg import EPS, Array
-from estlib.core.pieces import slices
 
 ORDER = 8
 REACH = 0.5  # the most that `rate(M)` times a panel's width may be
@@ -48,7 +48,7 @@ def mesh(
 def meshes(
     matrices: Callable[[Array], Array], edges: Array, sizes: Callable[[Array], Array], length: int
 ) -> Iterator[tuple[Array, Array]]:
-    """The same as ``mesh``, in consecutive pieces of at most ``length`` panels."""
+    """The same as ``mesh``, in consecutive chunks of at most ``length`` panels."""
 
     def at_nodes(starts: Array, widths: Array) -> Array:
         M = matrices((starts[:, None] + widths[:, None] * NODES).ravel())
@@ -57,7 +57,7 @@ def meshes(
     starts, widths = edges[:-1], np.diff(edges)
     grain = EPS * abs(edges).max()  # the rounding of a time
     largest, area = np.zeros(()), np.zeros(())  # of |M|, and about its integral so far
-    if (stride := -(-len(starts) // length)) > 1:  # the first pieces need the scale of the later
+    if (stride := -(-len(starts) // length)) > 1:  # the first chunks need the scale of the later
         peak = abs(at_nodes(starts[::stride], widths[::stride])).max(axis=1)
         largest, area = peak.max(axis=0), np.tensordot(stride * widths[::stride], peak, 1)
     pending, count = [(starts, widths, 0)], len(starts)  # the earliest panels come last

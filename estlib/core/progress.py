@@ -127,7 +127,7 @@ def shows_progress(label: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
     return decorate
 
 
-def report(note: str) -> None:
+def report_progress(note: str) -> None:
     """Say how far the innermost such function has come."""
     if _line.tasks and _in_main_thread():
         _line.tasks[-1][1] = note

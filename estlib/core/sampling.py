@@ -5,16 +5,16 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from estlib.core.chunks import join_chunks
 from estlib.core.coefficients import Coefficient, Coefficients, evaluate
 from estlib.core.errors import EstlibError
-from estlib.core.flow import Riccati, Terms
+from estlib.core.flow import Riccati, RiccatiTerms
 from estlib.core.growth import warn_of_growth
 from estlib.core.linalg import Array, blocks, outer, scales, symmetric
 from estlib.core.noise import UNCORRELATED, PerReading
-from estlib.core.pieces import gather
 
 Steps = tuple[Coefficients, Array]  # a discrete system's matrices, and its noise covariances
-Pieces = Iterator[tuple[slice, Steps]]  # consecutive steps, a few at a time
+Chunks = Iterator[tuple[slice, Steps]]  # consecutive steps, a few at a time
 
 
 class Model(Protocol):
@@ -37,13 +37,13 @@ def motion_of(system: Model, noise: Coefficient, path: bool) -> Riccati:
     size = n + m + held
     intensity = noise.between() if isinstance(noise, PerReading) else noise
 
-    def terms(t: Array) -> Terms:
+    def terms(t: Array) -> RiccatiTerms:
         c, still = system.coefficients(t, missing=not path), np.zeros((held, size))
         z = [c.C[:, :m], np.zeros((m, m)), c.D[:, :m], c.F[:, :m]]
         A = blocks([[c.A, np.zeros((n, m)), c.B, c.E], z, [still]])
         G = blocks([[c.G], [c.H[:, :m]], [np.zeros((held, c.G.shape[-1]))]])
         Q = symmetric(G @ evaluate(intensity, t, "noise") @ G.mT)
-        return Terms(A, Q, np.zeros((1, size, size)))
+        return RiccatiTerms(A, Q, np.zeros((1, size, size)))
 
     return Riccati(terms, system.time_varying or callable(intensity), system.breaks)
 
@@ -58,7 +58,7 @@ def _moves(
         yield at, flow.transition[:, :size], flow.noise[:, :size, :size]
 
 
-def sample_increments(system: Model, noise: Coefficient, times: Array) -> Pieces:
+def sample_increments(system: Model, noise: Coefficient, times: Array) -> Chunks:
     """The steps from each time to the next, with ``y[k] = z(times[k+1]) - z(times[k])``."""
     n, m = system.states, system.outputs
     edges = [n, n + m, n + m + system.known_inputs]
@@ -69,7 +69,7 @@ def sample_increments(system: Model, noise: Coefficient, times: Array) -> Pieces
         yield at, (Coefficients(A, B, C, D, E, F, G, H), cov)
 
 
-def sample_path(system: Model, noise: Coefficient, times: Array, warn: bool = True) -> Pieces:
+def sample_path(system: Model, noise: Coefficient, times: Array, warn: bool = True) -> Chunks:
     """One step for each time, with the state ``(x, z)``, of which ``z`` is read exactly.
 
     Unlike the increments, this form loses nothing when a value of ``z`` is missing.
@@ -81,7 +81,7 @@ def sample_path(system: Model, noise: Coefficient, times: Array, warn: bool = Tr
 
 def sample_points(
     system: Model, noise: Coefficient, times: Array, missing: Any = False, warn: bool = True
-) -> Pieces:
+) -> Chunks:
     """One step for each time, with ``y[k]`` read at that instant. The last step takes no time.
 
     A reading that is ``missing`` needs no variance.
@@ -108,9 +108,9 @@ def sample_parts(system: Model, parts: Iterable[Array], times: Array) -> Iterato
         yield cov
 
 
-def joined(pieces: Pieces, count: int) -> Steps:
+def joined(chunks: Chunks, count: int) -> Steps:
     """All ``count`` steps. A stack that is constant may have the length 1."""
-    *c, cov = gather(((at, (*c, cov)) for at, (c, cov) in pieces), count)
+    *c, cov = join_chunks(((at, (*c, cov)) for at, (c, cov) in chunks), count)
     return Coefficients(*c), cov
 
 

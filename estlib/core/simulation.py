@@ -13,7 +13,7 @@ from estlib.core.errors import EstlibError
 from estlib.core.labels import Named, labels_of, same_order, square_labels
 from estlib.core.linalg import Array, blocks, factor
 from estlib.core.noise import Noise, NoiseLike, noise_at
-from estlib.core.sampling import Pieces, Steps, joined, sample_path, sample_points
+from estlib.core.sampling import Chunks, Steps, joined, sample_path, sample_points
 from estlib.core.spacing import check_steps
 from estlib.core.systems import ContinuousSystem, System, as_system, reads_path, reads_points
 
@@ -28,9 +28,9 @@ class Simulation(NamedTuple):
     y: Array
 
 
-def pieces_of(
+def chunks_of(
     system: System, noise: Coefficient, times: Array, missing: Any = False, warn: bool = True
-) -> Pieces:
+) -> Chunks:
     """One discrete step for each time, a few at a time. A path gets the state ``(x, z)``."""
     if not isinstance(system, ContinuousSystem):
         steps = np.arange(len(times))
@@ -48,8 +48,8 @@ def pieces_of(
 
 
 def steps_of(system: System, noise: Coefficient, times: Array, missing: Any = False) -> Steps:
-    """All the steps of ``pieces_of``, as stacks."""
-    return joined(pieces_of(system, noise, times, missing), len(times))
+    """All the steps of ``chunks_of``, as stacks."""
+    return joined(chunks_of(system, noise, times, missing), len(times))
 
 
 def as_input(
@@ -144,7 +144,7 @@ def simulate(
     else:
         grid = as_times(times) if np.ndim(times) else np.arange(N, dtype=float)
     # Beside the state that it draws, a mode that is lost to rounding is too small to matter.
-    pieces = pieces_of(system, checked := system.noise_matrix(noise), grid, warn=False)
+    chunks = chunks_of(system, checked := system.noise_matrix(noise), grid, warn=False)
     if np.ndim(times):
         check_steps(system, checked, grid, "times")
     labels = model_labels(system, noise, mean0, cov0)
@@ -161,7 +161,7 @@ def simulate(
     known = as_input(u, "u", system.known_inputs, paths, N).swapaxes(0, 1)
     uncertain = as_input(v, "v", system.uncertain_inputs, paths, N).swapaxes(0, 1)
     path = np.empty((N, paths, m + x.shape[1]))
-    for at, (c, cov) in pieces:
+    for at, (c, cov) in chunks:
         np.matmul(shocks[at], (blocks([[c.H], [c.G]]) @ factor(cov)).mT, out=path[at])
         path[at] += known[at] @ blocks([[c.D], [c.B]]).mT
         path[at] += uncertain[at] @ blocks([[c.F], [c.E]]).mT

@@ -284,13 +284,13 @@ class ContinuousSystem(System):
                 absent = (
                     (evaluate(self.H, grid, "H")[..., -unknown.shape[2] :] != 0) & unknown
                 ).any(2)
-            pieces = sample_points(self, checked, grid, absent)
+            chunks = sample_points(self, checked, grid, absent)
             count = len(grid)
         else:
             if not (count := len(grid := as_times(times)) - 1):
                 raise EstlibError("times must have at least two entries to give an increment")
-            pieces = sample_increments(self, as_noise(noise, self._split, "noise", True), grid)
-        c, cov = joined(pieces, count)
+            chunks = sample_increments(self, as_noise(noise, self._split, "noise", True), grid)
+        c, cov = joined(chunks, count)
         present = {
             name: np.broadcast_to(M, (count, *M.shape[1:]))
             for name, M in c._asdict().items()

@@ -34,7 +34,7 @@ def forward(
     record: Array,
     start: int,
     exact: bool,
-    lax: bool,
+    lenient: bool,
     gains: bool,
 ) -> tuple[int, int, int]:
     """Filter, from step ``start``, series that miss the same readings. See ``Run`` for the flags.
@@ -51,7 +51,7 @@ def forward(
         borrowed(u),
         borrowed(record),
         exact,
-        lax,
+        lenient,
         gains,
         smoothing,
         inputs,

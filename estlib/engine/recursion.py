@@ -72,17 +72,17 @@ class Recursion(NamedTuple):
         out = Output.empty(len(y), steps, rows - n, n, innovation_covs=False)
         if steps:
             loop = self.loop(start.is_diffuse)
-            loop.run(loop.work(start, len(y)), y, u, out, lax=True, gains=True)
+            loop.run(loop.work(start, len(y)), y, u, out, lenient=True, gains=True)
         out.predicted.cov[0] = start.moments()[1]
         gain, ahead = (np.moveaxis(part.value, 0, -1) for part in (out.filtered, out.predicted))
         return Design(out.filtered.cov, out.predicted.cov, gain, ahead[1:])
 
     def run(
-        self, start: Start, y: Array, u: Array, smooth: bool = False, lax: bool = False
+        self, start: Start, y: Array, u: Array, smooth: bool = False, lenient: bool = False
     ) -> Pass:
         """Filter or smooth ``y``, shape (series, N, m). ``u`` has one series, or as many.
 
-        With ``lax``, a reading that the past fixes exactly need not agree with it.
+        With ``lenient``, a reading that the past fixes exactly need not agree with it.
         """
         (series, N, m), n, groups = y.shape, len(start.mean), _by_gaps(y)
         covs = 1 if len(groups) == 1 else series
@@ -93,7 +93,7 @@ class Recursion(NamedTuple):
 
         def part(y: Array, u: Array, names: list[int] | None) -> Pass:
             work, out = loop.work(start, len(y), smooth), Output.empty(len(y), N, m, n, room)
-            loop.run(work, y, u, out, smooth=smooth, lax=lax, names=names)
+            loop.run(work, y, u, out, smooth=smooth, lenient=lenient, names=names)
             diagnosis.check_rank(work.tally[0])
             out.predicted.value[:, 0], out.predicted.cov[0] = before
             innovation = np.subtract(y, out.expected.value, out.expected.value)
@@ -149,7 +149,7 @@ class Loop(NamedTuple):
         out: Output,
         *,
         smooth: bool = False,
-        lax: bool = False,
+        lenient: bool = False,
         gains: bool = False,
         names: list[int] | None = None,
         first: int = 0,
@@ -164,7 +164,7 @@ class Loop(NamedTuple):
         while k < steps:
             room = tape.longest(work) if smooth else 0
             record = np.empty(min(room * (steps - k), room + TAPE)) if smooth else NO_TAPE
-            status, k, written = forward.forward(*given, record, k, self.exact, lax, gains)
+            status, k, written = forward.forward(*given, record, k, self.exact, lenient, gains)
             if status == CONTRADICTION:
                 tally = work.tally[0]
                 s, p = int(tally["series"]), int(tally["output"])

@@ -11,7 +11,7 @@ import numpy as np
 
 from estlib.core.coefficients import Coefficient, Coefficients, evaluate
 from estlib.core.errors import EstlibError
-from estlib.core.flow import Riccati, Terms
+from estlib.core.flow import Riccati, RiccatiTerms
 from estlib.core.linalg import (
     Array,
     blocks,
@@ -37,11 +37,11 @@ class Gain(NamedTuple):
     offset: Array
     slope: Array
 
-    def terms(self, c: Coefficients, noise: Array) -> Terms:
+    def terms(self, c: Coefficients, noise: Array) -> RiccatiTerms:
         """The Riccati equation of the filter with this gain."""
         unexplained = minus_product(c.G, self.offset, c.H) @ root(noise)
         A = minus_product(c.A, self.offset, c.C)
-        return Terms(A, unexplained @ unexplained.mT, symmetric(self.slope @ c.C))
+        return RiccatiTerms(A, unexplained @ unexplained.mT, symmetric(self.slope @ c.C))
 
 
 def kalman_gain(c: Coefficients, noise: Array) -> Gain:
@@ -63,7 +63,7 @@ def riccati_of(
 ) -> Riccati:
     """The equation of the error covariance of a filter with this ``gain``."""
 
-    def terms(times: Array) -> Terms:
+    def terms(times: Array) -> RiccatiTerms:
         c, W = system.coefficients(times), evaluate(noise, times, "noise")
         return gain(c, W).terms(c, W)
 

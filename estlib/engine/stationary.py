@@ -7,7 +7,7 @@ import numpy as np
 from estlib.core import panels
 from estlib.core.coefficients import Coefficient
 from estlib.core.errors import EstlibError
-from estlib.core.flow import Riccati, Terms
+from estlib.core.flow import Riccati, RiccatiTerms
 from estlib.core.linalg import Array, symmetric
 from estlib.core.noise import PerReading
 from estlib.core.systems import System
@@ -25,7 +25,7 @@ def stationary_cov(system: System, noise: Coefficient) -> Array:
     if system.continuous:
         rate = panels.rate(A)
         _require_decay(modes, modes.real >= -MARGIN * rate, "whose real part is not negative")
-        terms = Terms(A[None], Q[None], 0 * A[None])
+        terms = RiccatiTerms(A[None], Q[None], 0 * A[None])
         ((_, step),) = Riccati(lambda _: terms, False, np.zeros(0)).flows(np.array([0, 1 / rate]))
         A, Q = step.transition[0], step.noise[0]
     else:

@@ -70,7 +70,9 @@ def condition(work: Work, units: Array | None, step: Step, run: Run, p: int) -> 
         if units is not None and tally.diffuse and std[p] < np.inf:
             diffuse.add_equation(work, p, std[p])
         rounding.watch(work, step, run, p)
-    return std[p] != 0 or run.lax or not rounding.contradicts(work, run.terms, run.y, step.now, p)
+    return (
+        std[p] != 0 or run.lenient or not rounding.contradicts(work, run.terms, run.y, step.now, p)
+    )
 
 
 @inlined

@@ -101,6 +101,11 @@ class Work(NamedTuple):
             tally=tally,
         )
 
+    @property
+    def is_diffuse(self) -> bool:
+        """Whether the readings have yet to fix some diffuse source."""
+        return bool(self.tally[0]["diffuse"])
+
     def copy(self) -> "Work":
         """A copy that shares nothing."""
         return Work._make(
@@ -116,7 +121,7 @@ class Run(NamedTuple):
     u: Array  # (1 or series, N, known inputs)
     record: Array  # room for the smoother's tape
     exact: bool  # a reading may have no noise
-    lax: bool  # such a reading need not agree with the past
+    lenient: bool  # such a reading need not agree with the past
     gains: bool  # every step starts from a mean of zero, so that unit readings give its gains
     smoothing: bool
     inputs: bool  # there are unknown inputs

@@ -13,6 +13,7 @@ from estlib.core.checks import (
     require_fits,
     require_sorted,
 )
+from estlib.core.chunks import chunk_length, join_chunks, slices
 from estlib.core.coefficients import Coefficient, Coefficients
 from estlib.core.dates import are_dates, as_reading_times
 from estlib.core.errors import EstlibError
@@ -22,10 +23,9 @@ from estlib.core.gaps import blank, known_input, may_have_gaps, undescribed
 from estlib.core.labels import Named, labels_of, same_order
 from estlib.core.linalg import Array
 from estlib.core.noise import NoiseLike
-from estlib.core.pieces import gather, piece_length, slices
 from estlib.core.progress import shows_progress
 from estlib.core.results import Track
-from estlib.core.simulation import as_input, model_labels, pieces_of
+from estlib.core.simulation import as_input, chunks_of, model_labels
 from estlib.core.spacing import check_steps
 from estlib.core.systems import ContinuousSystem, System, as_system, reads_path, reads_points
 from estlib.engine.recursion import Design, Recursion
@@ -34,7 +34,7 @@ from estlib.engine.start import Start
 from estlib.engine.stationary import stationary_cov
 from estlib.filters.stream import Lane, Stream
 
-MAX_SOLVES = 12  # the covariance of a path at many times is solved for in so many pieces at most
+MAX_SOLVES = 12  # the covariance of a path at many times is solved for in so many chunks at most
 
 
 class LinearFilter(Frozen):
@@ -88,7 +88,7 @@ class LinearFilter(Frozen):
         times, n = self._as_instants(t), self.system.states
         if self.system.continuous:
             flat, covs = times.ravel(), np.empty((times.size, n, n))
-            order, length = flat.argsort(), max(piece_length(n * n), -(-len(flat) // MAX_SOLVES))
+            order, length = flat.argsort(), max(chunk_length(n * n), -(-len(flat) // MAX_SOLVES))
             for at in slices(len(flat), length):
                 covs[order[at]] = solve(self._riccati(), self._start, flat[order[at]])
             return covs.reshape(*times.shape, n, n)
@@ -148,11 +148,11 @@ class LinearFilter(Frozen):
     def _recursion(self, times: Array, missing: Any = False) -> Recursion:
         """The steps at ``times``. Readings that are ``missing`` need no ``C`` and no variance."""
         self._check_times(times)
-        pieces = (
+        chunks = (
             (at, Recursion.of(c, noise, unknown_inputs=self._unknown_inputs))
-            for at, (c, noise) in pieces_of(self.system, self.noise, times, missing)
+            for at, (c, noise) in chunks_of(self.system, self.noise, times, missing)
         )
-        return Recursion(*gather(pieces, len(times)))
+        return Recursion(*join_chunks(chunks, len(times)))
 
     def _design(self, steps: int) -> Design:
         """The covariances and gains in discrete time."""
@@ -198,8 +198,8 @@ class LinearFilter(Frozen):
             may_have_gaps(system, self.noise),
         )
         missing: Any = gaps and np.isnan(readings).all(axis=0)
-        for recursion, start, lax in self._lanes(grid, missing):
-            result = recursion.run(start, readings, inputs, smooth, lax)
+        for recursion, start, lenient in self._lanes(grid, missing):
+            result = recursion.run(start, readings, inputs, smooth, lenient)
         if (k := np.flatnonzero(gaps and missing.any(axis=1))).size and result.innovation_cov.size:
             cov, unknown = result.innovation_cov, undescribed(system, self.noise, k, grid[k])
             cov[..., k, :, :] = blank(cov[..., k, :, :], unknown)

@@ -22,7 +22,7 @@ from estlib.engine.recursion import Loop, Recursion
 from estlib.engine.start import Start
 from estlib.engine.work import Output, read_only
 
-Lane = tuple[Recursion, Start, bool]  # a recursion to run, its start, and whether it is lax
+Lane = tuple[Recursion, Start, bool]  # a recursion to run, its start, and whether it is lenient
 
 
 class Filter(Protocol):
@@ -176,7 +176,9 @@ class _Counted:
         self.gaps = may_have_gaps(system, filter.noise)  # each reading is checked when it comes
         self.recent: list[Any] | None = []  # the last times, until they have been warned of
         lanes = filter._lanes(np.arange(max(self.length, 1.0)), self.gaps)
-        self.loops = [(recursion.loop(start.is_diffuse), lax) for recursion, start, lax in lanes]
+        self.loops = [
+            (recursion.loop(start.is_diffuse), lenient) for recursion, start, lenient in lanes
+        ]
         self.works = [
             loop.work(lane[1], 1) for (loop, _), lane in zip(self.loops, lanes, strict=True)
         ]
@@ -188,8 +190,8 @@ class _Counted:
         if u.size:
             u = known_input(system, u, y, np.zeros(0), k)
         works = [work.copy() for work in self.works]
-        for (loop, lax), work in zip(self.loops, works, strict=True):
-            (loop.at(k) if self.length else loop).run(work, y, u, out, lax=lax, first=k)
+        for (loop, lenient), work in zip(self.loops, works, strict=True):
+            (loop.at(k) if self.length else loop).run(work, y, u, out, lenient=lenient, first=k)
         self.works = works
         if self.recent is not None and (self.recent or time is not None):
             self._note(time, k)
@@ -260,16 +262,16 @@ class _Timed:
             return self.kept[1:]
         self.filter._check_times(np.array([t1]))
         own = not self.constant  # then a missing reading may have NaN for its C or its variance
-        pieces = (
+        chunks = (
             (slice(0, 1), self.stepper(t0, t1, max(k - 1, 0), own and np.isnan(old_y[0]))),
             (slice(1, 2), self.stepper(t1, t1, k, own and np.isnan(y[0]))),
         )
         recursion = Recursion.of(
-            *joined(iter(pieces), 2), unknown_inputs=self.filter._unknown_inputs
+            *joined(iter(chunks), 2), unknown_inputs=self.filter._unknown_inputs
         )
         start = self.filter._first_state()
         # Units need a move. Once a filter has had some it keeps them, or numba would compile anew.
-        loop = recursion.loop(t1 > t0 and self.work.tally[0]["diffuse"] if k else start.is_diffuse)
+        loop = recursion.loop(t1 > t0 and self.work.is_diffuse if k else start.is_diffuse)
         if not k:
             self.work = loop.work(start, 1)
         if loop.units is not None:

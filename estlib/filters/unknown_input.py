@@ -4,9 +4,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from estlib.core.checks import as_covariance, as_list, as_matrix
+from estlib.core.chunks import chunk_length, slices
 from estlib.core.coefficients import Coefficients, evaluate
 from estlib.core.errors import EstlibError, NotIdentifiableError
-from estlib.core.flow import Terms
+from estlib.core.flow import RiccatiTerms
 from estlib.core.linalg import (
     CANCELLED,
     Array,
@@ -19,7 +20,6 @@ from estlib.core.linalg import (
     whiten,
 )
 from estlib.core.noise import NoiseLike
-from estlib.core.pieces import piece_length, slices
 from estlib.core.systems import System, reads_path
 from estlib.engine.recursion import Recursion
 from estlib.engine.riccati import Gain, kalman_gain
@@ -119,14 +119,14 @@ class UnknownInputFilter(LinearFilter):
     def _check_times(self, times: Array) -> None:
         system = self.system
         if reads_path(system) and system.time_varying:  # refuses an unseen input
-            for at in slices(len(times), piece_length(system.states**2)):
+            for at in slices(len(times), chunk_length(system.states**2)):
                 self._gain(system.coefficients(times[at]), evaluate(self.noise, times[at], "noise"))
 
 
 class _BlindGain(Gain):
     """A gain that learns nothing, not even by rounding, of a state that the input can mimic."""
 
-    def terms(self, c: Coefficients, noise: Array) -> Terms:
+    def terms(self, c: Coefficients, noise: Array) -> RiccatiTerms:
         terms = super().terms(c, noise)
         return terms._replace(S=terms.S * outer(np.count_nonzero(self.slope, axis=-1) > 0))
 

@@ -8,7 +8,7 @@ from estlib.core.errors import EstlibError, NotIdentifiableError, warn
 from estlib.core.linalg import Array, blocks, diagonal, outer
 from estlib.core.simulation import steps_of
 from estlib.core.systems import System
-from estlib.engine.parts import Parts, Terms, joint_noise, start_of
+from estlib.engine.augmented import AugmentedFilter, LikelihoodTerms, joint_noise, start_of
 from estlib.engine.start import Start
 from estlib.engine.units import natural_units, usual_size
 from estlib.filters.series import Series
@@ -44,7 +44,7 @@ class Likelihood:
         if (read := int(np.count_nonzero(~np.isnan(data.y)))) <= count:
             raise _too_few(read, 0, count)
         usual = _guess(state, noises, data, names)
-        self.terms = Parts(state, noises, starts, start, drive, data.y, usual)
+        self.terms = AugmentedFilter(state, noises, starts, start, drive, data.y, usual)
         if self.terms.count <= count:
             raise _too_few(read, read - self.terms.count, count)
         squares = self.terms(usual[None]).squares[0]
@@ -100,7 +100,7 @@ class Likelihood:
 
         That is exact if all covariances scale with the noise, and otherwise a guess.
         """
-        found: Terms = self.terms(variances)
+        found: LikelihoodTerms = self.terms(variances)
         factor, count = found.squares / self.terms.count, self.terms.count
         best = variances * factor[:, None]
         if not self.terms.scales:

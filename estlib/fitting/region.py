@@ -8,10 +8,11 @@ import numpy as np
 from estlib.core.errors import EstlibError
 from estlib.core.linalg import Array
 from estlib.core.noise import Split
-from estlib.filters.minimax.noise_sets import FittedSet, _Described
+from estlib.filters.minimax.noise_sets import _Described
 from estlib.filters.minimax.spans import Span
 from estlib.fitting.likelihood import WIDEST, Likelihood
 from estlib.fitting.peaks import Peak
+from estlib.optimise.sets import SizedSet
 
 SCAN = 64  # points in the first look, for each variance
 LOBES = 3  # searched for one worst case, at most
@@ -47,7 +48,7 @@ class Region(_Described):
         search = _Search(likelihood, peaks, parts, peaks[0].loglik - drop)
         self._set(drop=drop, largest=search.members.max(axis=0), _search=search)
 
-    def _sized(self, split: Split) -> FittedSet:
+    def _sized(self, split: Split) -> SizedSet:
         if split[0] != (size := self._search.parts.shape[1]):
             raise EstlibError(
                 f"the region was fitted to a system with {size} noises, but this one has "

@@ -15,7 +15,7 @@ from estlib.core.linalg import AGREEMENT, EPS, Array
 from estlib.core.results import Estimate
 from estlib.regression.compensated import sum_and_error, sum_of_products
 from estlib.regression.unbiased import Fit, lengths, present_rows, row_blocks
-from estlib.regression.whitening import Whitener, as_noise
+from estlib.regression.whitening import Whitener, as_regression_noise
 
 MAX_REFINEMENTS = 8
 
@@ -97,7 +97,7 @@ def estimate_parameters(
     labels = getattr(X, "columns", None)
     noise_labels(noise, "noise", X=X, y=y)
     X, y = as_regression(X, y, copy=False)
-    R = as_noise(noise, len(y), "noise", y=y)
+    R = as_regression_noise(noise, len(y), "noise", y=y)
     if R.ndim == 2 and np.count_nonzero(R) == np.count_nonzero(R.diagonal().real > 0):
         R = R.diagonal().real
     whiten = Whitener(R, present_rows(y), "noise")

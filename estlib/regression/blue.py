@@ -23,14 +23,14 @@ from estlib.regression.observations import (
     moments_of,
     pairwise,
 )
-from estlib.regression.quadrature import Function, mesh
+from estlib.regression.quadrature import Function, panel_edges
 from estlib.regression.unbiased import (
     best_unbiased,
     independent_columns,
     present_rows,
     warn_of_lost_terms,
 )
-from estlib.regression.whitening import Whitener, as_noise, require_dense
+from estlib.regression.whitening import Whitener, as_regression_noise, require_dense
 
 Check = Callable[[Function, str], Function]  # makes a user's function safe to call
 Where = Array | Averages | Integrals
@@ -126,7 +126,7 @@ def blue(
     present, phi = present_rows(readings), _as_trend(trend, check)
     probes = np.append(_probes(read), _probes(wanted))
     R = _as_covariance_function(covariance, "covariance", probes, check)
-    cov_noise = _as_noise(noise, times, readings, check)
+    cov_noise = _noise_at_times(noise, times, readings, check)
     gram, cross, prior, X, A, error = _moments(read, wanted, R, phi)
     bias = np.zeros_like(A)
     if allow_bias:
@@ -180,7 +180,7 @@ def _as_places(observations: Any, at: Any) -> tuple[Where, Where, Check]:
 def _probes(where: Where) -> Array:
     """Times at which the process is sure to exist."""
     if isinstance(where, Integrals):
-        return mesh(where.interval, [])
+        return panel_edges(where.interval, [])
     return where.times if isinstance(where, Averages) else where
 
 
@@ -225,8 +225,8 @@ def _as_covariance_function(f: Function, name: str, times: Array, check: Check) 
     return f
 
 
-def _as_noise(noise: ArrayLike | Function, times: Array, y: Array, check: Check) -> Array:
+def _noise_at_times(noise: ArrayLike | Function, times: Array, y: Array, check: Check) -> Array:
     if callable(noise):
         return pairwise(_as_covariance_function(noise, "noise", times, check), times, times)
-    cov = as_noise(noise, len(times), "noise", real=True, y=y)
+    cov = as_regression_noise(noise, len(times), "noise", real=True, y=y)
     return Whitener(cov, ~np.isnan(y), "noise").cov  # the signal must not hide an indefinite noise

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
 
+from estlib.core.chunks import slices
 from estlib.core.linalg import AGREEMENT, CANCELLED, EPS, Array, diagonal, product
-from estlib.core.pieces import slices
 from estlib.regression.whitening import Whitener
 
 MAX_EXACT = 200  # with more readings that have no noise of their own, Gram–Schmidt is as quick

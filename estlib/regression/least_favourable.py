@@ -9,9 +9,9 @@ import numpy as np
 
 from estlib.core.errors import ConvergenceWarning, EstlibError, warn
 from estlib.core.linalg import Array, factor, symmetric
-from estlib.core.progress import report, shows_progress
-from estlib.filters.minimax.ascent import ascend
-from estlib.filters.minimax.noise_sets import Entries
+from estlib.core.progress import report_progress, shows_progress
+from estlib.optimise.ascent import ascend
+from estlib.optimise.sets import SizedBox
 from estlib.regression.unbiased import lengths
 
 MAX_BOUNDS = 30
@@ -88,10 +88,10 @@ def _head_start(T: Array, root: Array, bounds: Array) -> Array:
 @shows_progress("seeking the least favourable prior")
 def _search(T: Array, root: Array, bounds: Array) -> tuple[Array, Array, float]:
     ones, steps = np.ones((len(bounds), len(bounds))), []
-    correlations, start = Entries(-ones, ones), _head_start(T, root, bounds)
+    correlations, start = SizedBox(-ones, ones), _head_start(T, root, bounds)
     for step in ascend(lambda prior: _Bayes(T, root, bounds, prior), correlations, start):
         steps.append(step)
-        report(f"step {len(steps)}, gap {step.gap:.1e} of {AIM * step.value:.1e}")
+        report_progress(f"step {len(steps)}, gap {step.gap:.1e} of {AIM * step.value:.1e}")
         if step.gap <= AIM * step.value:
             break
     prior, value, gap = min(steps, key=lambda step: step.value + step.gap)

@@ -12,7 +12,7 @@ from estlib.core.labels import labels_of, noise_labels, same_order
 from estlib.core.linalg import Array, product
 from estlib.core.results import Estimate
 from estlib.regression.unbiased import Fit, present_rows, warn_of_lost_terms
-from estlib.regression.whitening import Whitener, as_noise, require_dense
+from estlib.regression.whitening import Whitener, as_regression_noise, require_dense
 
 
 def mixed_regression(
@@ -89,8 +89,16 @@ def mixed_regression(
     A, B = (M if len(M) else np.zeros((n, M.shape[1])) for M in (A, B))
     y = np.where(np.isnan(X).any(axis=1) | np.isnan(Z).any(axis=1), np.nan, y)
     weight = as_covariance(1 if weight is None else weight, n, "weight")
-    X, Z, R = np.nan_to_num(X), np.nan_to_num(Z), as_noise(noise, N, "noise", real=True, y=y)
-    C = np.zeros(0) if random_cov is None else as_noise(random_cov, q, "random_cov", real=True)
+    X, Z, R = (
+        np.nan_to_num(X),
+        np.nan_to_num(Z),
+        as_regression_noise(noise, N, "noise", real=True, y=y),
+    )
+    C = (
+        np.zeros(0)
+        if random_cov is None
+        else as_regression_noise(random_cov, q, "random_cov", real=True)
+    )
     root = (
         np.diag(C**0.5) if C.ndim == 1 else Whitener(C, np.ones(q, bool), "random_cov").loadings()
     )

@@ -13,7 +13,14 @@ from estlib.core.frozen import Frozen
 from estlib.core.labels import labels_of, same_order
 from estlib.core.linalg import Array
 from estlib.regression import quadrature
-from estlib.regression.quadrature import Function, Moments, Rule, corners, mesh, node_limit
+from estlib.regression.quadrature import (
+    Covariances,
+    Function,
+    Rule,
+    corners,
+    node_limit,
+    panel_edges,
+)
 
 
 def as_function(f: Function, name: str) -> Function:
@@ -188,10 +195,10 @@ def moments_of(
     trend: Function,
     at: Array,
     readings: int,
-) -> Moments:
+) -> Covariances:
     """The moments of all the ``parts``, on one mesh. The rows after ``readings`` are targets."""
     given, found = zip(*(part._edges(trend) for part in parts), strict=True)
-    edges = mesh(np.concatenate(given), [places for each in found for places in each])
+    edges = panel_edges(np.concatenate(given), [places for each in found for places in each])
     covered = np.any([part._covers(edges[:-1]) for part in parts], axis=0)
     left, right = edges[:-1][covered], edges[1:][covered]
     limit = node_limit(sum(len(part.times) for part in parts), len(left))

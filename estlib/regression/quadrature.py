@@ -25,7 +25,7 @@ MAX_ENTRIES = 10**8  # readings times nodes
 PROBES = 4096
 
 
-class Moments(NamedTuple):
+class Covariances(NamedTuple):
     """The noise-free readings' covariance (N, N), with the targets (N, M), and trends (N, q)."""
 
     gram: Array
@@ -68,7 +68,7 @@ def corners(kernel: Function, times: Array, start: float, end: float) -> Array:
     return left + width / 2
 
 
-def mesh(edges: Array, found: list[Array]) -> Array:
+def panel_edges(edges: Array, found: list[Array]) -> Array:
     """Add the corners that are new, and split each panel that is far wider than the average."""
     edges, extra = np.unique(edges), np.sort(np.concatenate([np.empty(0), *found]))
     close = 1e-13 * np.ptp(edges) + 8 * EPS * abs(edges).max()
@@ -127,7 +127,7 @@ class Rule:
 
 def _moments(
     rule: Rule, reader: Reader, covariance: Function, trend: Function, at: Array
-) -> tuple[Moments, Array, Array]:
+) -> tuple[Covariances, Array, Array]:
     """The moments under one rule, and the sizes that their errors are measured against."""
     read, nodes, own = reader(rule), rule.nodes, rule.own_panel(covariance)
 
@@ -142,7 +142,7 @@ def _moments(
     cross = in_blocks(lambda t: read(rule.against(covariance, t)), rows, at)
     gram = symmetric(read(half.T.reshape(*nodes.shape, -1)))
     trends, std = trend(nodes), np.sqrt(abs(covariance(nodes, nodes)))[..., None]
-    return Moments(gram, cross, read(trends)), read(std, abs), read(abs(trends), abs)
+    return Covariances(gram, cross, read(trends)), read(std, abs), read(abs(trends), abs)
 
 
 def integrate(
@@ -152,7 +152,7 @@ def integrate(
     reader: Reader,
     model: tuple[Function, Function, Array],
     readings: int,
-) -> Moments:
+) -> Covariances:
     """Raise the order on the panels until two rules agree. ``model`` is (covariance, trend, at).
 
     ``reader(rule)`` is a map ``read(values, f)`` from values at the nodes, (panels, order, k),

@@ -15,7 +15,7 @@ from estlib.engine.work import read_only
 from estlib.regression.batch import as_regression
 from estlib.regression.innovations import innovations
 from estlib.regression.unbiased import independent_columns, lengths
-from estlib.regression.whitening import as_noise
+from estlib.regression.whitening import as_regression_noise
 
 
 def recursive_gauss_markov(X: ArrayLike, y: ArrayLike, noise: ArrayLike) -> Track:
@@ -131,7 +131,7 @@ class RecursiveGaussMarkov:
 
     def _absorb(self, X: Array, y: Array, noise: ArrayLike, keep: int) -> tuple[Array, Array]:
         """The results after every row, or if ``keep`` is 1 the last, behind one that is NaN."""
-        p, given, noise = X.shape[1], y, as_noise(noise, len(y), "noise", y=y)
+        p, given, noise = X.shape[1], y, as_regression_noise(noise, len(y), "noise", y=y)
         if noise.ndim == 2:
             rows, noise = innovations(np.column_stack([X, y]), noise)
             X, y = _split(rows)

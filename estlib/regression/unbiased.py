@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import qr, solve_triangular
 
+from estlib.core.chunks import chunk_length, slices
 from estlib.core.errors import EstlibError, NotIdentifiableError, warn
 from estlib.core.linalg import AGREEMENT, CANCELLED, EPS, Array, diagonal, product
-from estlib.core.pieces import piece_length, slices
 from estlib.core.results import Estimate
 from estlib.regression.whitening import Whitener
 
@@ -22,7 +22,7 @@ def lengths(M: Array) -> Array:
 
 def row_blocks(M: Array) -> list[slice]:
     """Slices of the rows, so that work on a tall matrix needs no second one."""
-    return slices(len(M), max(piece_length(M.shape[1] + 1), 256))
+    return slices(len(M), max(chunk_length(M.shape[1] + 1), 256))
 
 
 def independent_columns(X: Array, rows: int = 0) -> tuple[NDArray[np.intp], Array]:

@@ -27,7 +27,7 @@ def require_dense(size: int, name: str) -> None:
         )
 
 
-def as_noise(
+def as_regression_noise(
     value: ArrayLike, size: int, name: str, real: bool = False, y: Array | None = None
 ) -> Array:
     """``size`` variances, or a square matrix whose entries are left to :class:`Whitener`.
@@ -58,7 +58,7 @@ def as_noise(
 
 
 class Whitener:
-    """An invertible map of the ``present`` readings, whose covariance comes from ``as_noise``.
+    """An invertible map of the ``present`` readings, whose noise has been checked.
 
     The first ``rank`` results have white noise, and the others none. Result ``i`` is reading
     ``rows[i]`` less what the earlier ones say of its noise.

@@ -47,7 +47,7 @@ def stderr(monkeypatch):
 
 @progress.shows_progress("waiting")
 def wait(stream, rounds):
-    progress.report("half way")
+    progress.report_progress("half way")
     for _ in range(rounds):
         if "half way" in stream.getvalue():
             break

@@ -9,8 +9,7 @@ import pandas as pd
 import pytest
 
 from estlib import EstlibError, EstlibWarning
-from estlib.lab import sheets
-from estlib.lab.tables import read_table
+from estlib.lab.tables import read_table, sheets
 
 SAMPLES = Path(__file__).with_name("tables")
 PLAIN = "date,depth\n2020-01-02,1.5\n2020-01-13,\n2020-02-01,-1234.25\n"

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import estlib as el
-from estlib.filters.minimax import ascent
+from estlib.optimise import ascent
 from estlib.regression import least_favourable
 
 

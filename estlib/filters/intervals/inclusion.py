@@ -21,7 +21,7 @@ from estlib.core.errors import ConvergenceWarning, EstlibError, warn
 from estlib.core.frozen import Frozen
 from estlib.core.linalg import Array, factor, is_definite, whiten
 from estlib.core.noise import Noise
-from estlib.core.progress import report, shows_progress
+from estlib.core.progress import report_progress, shows_progress
 from estlib.core.simulation import Seed
 from estlib.filters.intervals.particles import (
     Average,
@@ -229,7 +229,7 @@ class IntervalInclusion(Frozen):
         lower: Array = self._mean0 + rng.normal(size=(count, n)) @ self._root0.T
         upper = lower
         for k in range(t):
-            report(f"step {k + 1} of {t}")
+            report_progress(f"step {k + 1} of {t}")
             share = _as_share(alpha(k, lower, upper) if callable(alpha) else alpha, count, m)
             q = lower[:, :m] + share * (upper - lower)[:, :m]
             if readings is not None:

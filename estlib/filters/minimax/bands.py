@@ -14,14 +14,14 @@ from estlib.core.linalg import Array, blocks, diagonal
 from estlib.core.progress import shows_progress
 from estlib.core.results import abscissa
 from estlib.core.simulation import steps_of
-from estlib.engine.parts import Parts, joint_noise, start_of
+from estlib.engine.augmented import AugmentedFilter, joint_noise, start_of
 from estlib.engine.recursion import Recursion
 from estlib.engine.start import Start
 from estlib.filters.linear import LinearFilter
-from estlib.filters.minimax.noise_sets import FittedSet
 from estlib.filters.minimax.smoothing_errors import SmoothingErrors
 from estlib.filters.minimax.spans import span_of
 from estlib.filters.series import Series
+from estlib.optimise.sets import SizedSet
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -122,7 +122,7 @@ def as_confidence(value: ArrayLike) -> float:
 @shows_progress("finding the worst cases")
 def band(
     f: LinearFilter,
-    members: FittedSet,
+    members: SizedSet,
     data: Series,
     confidence: float,
     ahead: tuple[Any, ArrayLike | None] | None = None,
@@ -154,7 +154,9 @@ def band(
 
     own, fixed = recursion.noise @ recursion.noise.mT, start.root @ start.root.T
     zero, drive = np.zeros_like(fixed), np.zeros((1, len(own[0])))
-    tuned = Parts(recursion.state, own[None], zero[None], start, drive, whole.y, np.ones(1))
+    tuned = AugmentedFilter(
+        recursion.state, own[None], zero[None], start, drive, whole.y, np.ones(1)
+    )
     errors, span = SmoothingErrors(tuned, target[0]), span_of(members, system)
     known = np.isfinite(claimed)
     # An exact reading leaves no variance, so a typical innovation's sets a floor.

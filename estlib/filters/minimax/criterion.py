@@ -21,7 +21,7 @@ from estlib.core.coefficients import (
     evaluate,
 )
 from estlib.core.errors import EstlibError
-from estlib.core.flow import Flow, Terms
+from estlib.core.flow import Flow, RiccatiTerms
 from estlib.core.linalg import Array, diagonal, inverse, outer, root, symmetric
 from estlib.core.systems import ContinuousSystem, System
 from estlib.engine.riccati import kalman_gain, riccati_of
@@ -149,15 +149,15 @@ class Criterion:
         return result
 
     def _first_mesh(self, noise: Coefficient) -> None:
-        def weight(t: Array) -> Terms:  # an equation whose solution is the weight's integral
+        def weight(t: Array) -> RiccatiTerms:  # an equation whose solution is the weight's integral
             W = evaluate(self.weight, t, "weight")
-            return Terms(0 * W, W, 0 * W)
+            return RiccatiTerms(0 * W, W, 0 * W)
 
         edges, riccati = self.times, riccati_of(self.system, noise)
         if riccati.time_varying or callable(self.weight):
             # A constant weight or system would pass this test of smoothness on any mesh.
             for part in (riccati.terms, weight):
-                edges = riccati._replace(terms=part).mesh(edges)[0]
+                edges = riccati._replace(terms=part).refined(edges)[0]
         elif self.shortcut:
             rate = panels.rate(riccati.terms(edges[:1]).hamiltonian()[0])
             end = 32 / rate if rate * edges[-1] > 32 else edges[-1]

@@ -11,16 +11,17 @@ from estlib.core.coefficients import CoefficientLike
 from estlib.core.errors import ConvergenceWarning
 from estlib.core.labels import labels_of, same_order
 from estlib.core.linalg import Array, outer, scales
-from estlib.core.progress import report, shows_progress
+from estlib.core.progress import report_progress, shows_progress
 from estlib.core.simulation import model_labels
 from estlib.core.systems import System, as_system
 from estlib.engine.start import Start
 from estlib.filters.linear import LinearFilter
-from estlib.filters.minimax.ascent import Iterate, ascend
 from estlib.filters.minimax.criterion import Criterion
 from estlib.filters.minimax.discrete_criterion import DiscreteCriterion
-from estlib.filters.minimax.noise_sets import FittedSet, NoiseSet, as_noise_set
+from estlib.filters.minimax.noise_sets import NoiseSet, as_noise_set
 from estlib.filters.minimax.worst_case import WorstCase, admitted, criterion_of
+from estlib.optimise.ascent import Iterate, ascend
+from estlib.optimise.sets import SizedSet
 
 MAX_HALVINGS = 3
 
@@ -156,7 +157,7 @@ class MinimaxFilter(LinearFilter):
         return WorstCase(self, self._noise_set, missing=missing).variance(direction, t).value
 
 
-def _first_member(members: FittedSet, size: int) -> Array:
+def _first_member(members: SizedSet, size: int) -> Array:
     """A member that puts noise on every combination of components that any member does."""
     point = members.maximise(np.eye(size))[0]
     for count in range(2, size + 2):
@@ -170,7 +171,7 @@ def _first_member(members: FittedSet, size: int) -> Array:
 
 @shows_progress("seeking the least favourable noise")
 def _solve(
-    criterion: Criterion | DiscreteCriterion, members: FittedSet, point: Array, tol: float
+    criterion: Criterion | DiscreteCriterion, members: SizedSet, point: Array, tol: float
 ) -> tuple[Iterate, list[Iterate]]:
     """Ascend, then check an integral on a finer mesh; go on from there if the check fails."""
     steps: list[Iterate] = []
@@ -178,7 +179,7 @@ def _solve(
         first = len(steps)
         for step in ascend(criterion, members, point):
             steps.append(step)
-            report(f"step {len(steps)}, gap {step.gap:.1e} of {tol * step.value:.1e}")
+            report_progress(f"step {len(steps)}, gap {step.gap:.1e} of {tol * step.value:.1e}")
             if step.gap <= tol * step.value / 2:
                 break
         point, value, gap = min(steps[first:], key=lambda step: step.gap)

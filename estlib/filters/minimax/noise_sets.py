@@ -10,10 +10,10 @@ from estlib.core.checks import as_array, as_covariance, as_number, as_symmetric,
 from estlib.core.errors import EstlibError
 from estlib.core.frozen import Frozen
 from estlib.core.labels import labels_of, same_order, square_labels
-from estlib.core.linalg import Array, diagonal, factor, outer, scales, symmetric
+from estlib.core.linalg import Array, factor, outer, scales, symmetric
 from estlib.core.noise import UNCORRELATED, Noise, Split, as_noise, measured_in
 from estlib.core.systems import System
-from estlib.filters.minimax.semidefinite import ROUNDING, Correlations
+from estlib.optimise.sets import SizedBox, SizedSet
 
 
 class NoiseSet(Protocol):
@@ -26,12 +26,6 @@ class NoiseSet(Protocol):
         attains the maximum, or nearly, and a number that no member exceeds. Every guarantee is
         built on that number, so a set that solves its problem inexactly is still safe.
         """
-
-
-class FittedSet(Protocol):
-    """A set of known size. It also takes a stack of directions, and then returns stacks."""
-
-    def maximise(self, direction: Array, /) -> tuple[Array, Any]: ...
 
 
 class _Described(Frozen):
@@ -48,7 +42,7 @@ class _Described(Frozen):
         member, bound = self._sized((size, None)).maximise(checked)
         return member, float(bound)
 
-    def _sized(self, split: Split) -> FittedSet:
+    def _sized(self, split: Split) -> SizedSet:
         raise NotImplementedError
 
     def __repr__(self) -> str:
@@ -85,7 +79,7 @@ class Box(_Described):
         _same_labels({"lower": lower, "upper": upper})
         self._set(lower=_copy(lower, "lower"), upper=_copy(upper, "upper"))
 
-    def _sized(self, split: Split) -> FittedSet:
+    def _sized(self, split: Split) -> SizedSet:
         lower = np.asarray(as_noise(self.lower, split, "lower", True, as_symmetric))
         upper = np.asarray(as_noise(self.upper, split, "upper", True, as_symmetric))
         if (crossed := lower > upper).any():
@@ -93,7 +87,7 @@ class Box(_Described):
                 f"lower must not exceed upper, but at {position(crossed)} they are "
                 f"{lower[crossed][0]:g} and {upper[crossed][0]:g}"
             )
-        return Entries(lower, upper)
+        return SizedBox(lower, upper)
 
 
 class Hull(_Described):
@@ -127,7 +121,7 @@ class Hull(_Described):
         _same_labels({f"matrices[{k}]": M for k, M in enumerate(given)})
         self._set(matrices=tuple(_copy(M, f"matrices[{k}]") for k, M in enumerate(given)))
 
-    def _sized(self, split: Split) -> FittedSet:
+    def _sized(self, split: Split) -> SizedSet:
         named = ((M, f"matrices[{k}]") for k, M in enumerate(self.matrices))
         return _Vertices(np.array([as_noise(M, split, name, True) for M, name in named]))
 
@@ -163,7 +157,7 @@ class WassersteinBall(_Described):
         if self.radius.shape not in [(), (2,)] or (self.radius < 0).any():
             raise EstlibError(f"radius must be one or two numbers, not negative; got {radius!r}")
 
-    def _sized(self, split: Split) -> FittedSet:
+    def _sized(self, split: Split) -> SizedSet:
         centre, measured = np.asarray(as_noise(self.centre, split, "centre", True)), split[1]
         if not self.radius.ndim:
             return _Balls([(slice(None), factor(centre), float(self.radius))])
@@ -239,51 +233,6 @@ class _Balls(NamedTuple):
         return symmetric(member), bound
 
 
-class Entries:
-    """A box of known size, in units in which the largest variances are 1.
-
-    A larger variance keeps a matrix semidefinite and never lowers the objective, so only the
-    entries off the diagonal are in question. Groups of noises that are uncorrelated with the
-    rest are solved apart.
-    """
-
-    def __init__(self, lower: Array, upper: Array) -> None:
-        variances = diagonal(upper)
-        reach = outer(np.sqrt(abs(variances)))  # no covariance is larger
-        impossible = np.maximum(lower, -upper) > reach * (1 + ROUNDING)
-        if (impossible := impossible | np.diag(variances < 0)).any():
-            raise EstlibError(
-                f"the box holds no positive semidefinite matrix: see entry {position(impossible)}"
-            )
-        self.lower, self.upper = np.clip([lower, upper], -reach, reach)
-        for bound in (self.lower, self.upper):
-            np.fill_diagonal(bound, variances)
-        self.scale = outer(scales(upper))
-        linked = (self.lower != 0) | (self.upper != 0)
-        for _ in range(len(linked).bit_length()):
-            linked = linked @ linked
-        groups = (
-            np.ix_(row, row) for row in linked[~np.tril(linked, -1).any(axis=1)] if row.sum() > 1
-        )
-        low, high = self.lower / self.scale, self.upper / self.scale
-        self.groups = [(at, Correlations(low[at], high[at])) for at in groups]
-
-    def maximise(self, direction: Array) -> tuple[Array, Any]:
-        D = direction.reshape(-1, *self.scale.shape)
-        member = np.where(D > 0, self.upper, self.lower)
-        member = np.where(D == 0, np.clip(0, self.lower, self.upper), member)
-        slack = np.zeros(len(D))
-        for (i, j), group in self.groups:
-            scale = self.scale[i, j]
-            bad = np.flatnonzero(np.linalg.eigvalsh(member[:, i, j] / scale)[:, 0] < -ROUNDING)
-            if bad.size:
-                at = bad[:, None, None], i, j
-                best, short = group.maximise(D[at] * scale)
-                member[at], slack[bad] = best * scale, slack[bad] + short
-        bound = (D * member).sum(axis=(1, 2)) + slack
-        return member.reshape(direction.shape), bound.reshape(direction.shape[:-2])
-
-
 class CheckedSet:
     """A user's set, whose answers are checked as they come."""
 
@@ -320,7 +269,7 @@ class Uncorrelated:
     Members are sought that do so, and every later answer is checked as well.
     """
 
-    def __init__(self, members: FittedSet, size: int, process: Any, measured: Any) -> None:
+    def __init__(self, members: SizedSet, size: int, process: Any, measured: Any) -> None:
         self.members, self.block = members, (..., *np.ix_(process, measured))
         if isinstance(members, _Vertices):
             self._check(members.vertices)
@@ -343,7 +292,7 @@ class Uncorrelated:
         return member, bound
 
 
-def as_noise_set(noise_set: NoiseSet, system: System) -> FittedSet:
+def as_noise_set(noise_set: NoiseSet, system: System) -> SizedSet:
     """The set, fitted to the noises of ``system``."""
     if isinstance(noise_set, _Described) and type(noise_set).maximise is _Described.maximise:
         return noise_set._sized(system._split)

@@ -14,14 +14,14 @@ import numpy as np
 
 from estlib.core.checks import require_fits
 from estlib.core.linalg import Array, blocks
-from estlib.engine.parts import Parts
+from estlib.engine.augmented import AugmentedFilter
 from estlib.filters.minimax.discrete_criterion import _scan
 
 
 class SmoothingErrors:
     """The errors in ``signal x[k]`` of the smoother that is tuned to a model with one part."""
 
-    def __init__(self, tuned: Parts, signal: Array) -> None:
+    def __init__(self, tuned: AugmentedFilter, signal: Array) -> None:
         (N, m), M, V = tuned.y.shape, tuned.state, tuned.first[:, 1:]
         n, d = V.shape
         require_fits(12 * N * (m + n + d) ** 2, f"the errors of {N:,} steps")

@@ -7,7 +7,8 @@ import numpy as np
 
 from estlib.core.linalg import Array, symmetric
 from estlib.core.systems import System, reads_points
-from estlib.filters.minimax.noise_sets import Entries, FittedSet, Uncorrelated, _Vertices
+from estlib.filters.minimax.noise_sets import Uncorrelated, _Vertices
+from estlib.optimise.sets import SizedBox, SizedSet
 
 BATCH = 512  # directions that a set is given at once
 
@@ -19,7 +20,7 @@ class Span(NamedTuple):
     largest: Callable[[Array], Array]
 
 
-def span_of(members: FittedSet, system: System) -> Span:
+def span_of(members: SizedSet, system: System) -> Span:
     """The span that a set names for itself, or else the entries that its members may have."""
     r, checked = system.noises, members
     if reads_points(system):
@@ -30,7 +31,7 @@ def span_of(members: FittedSet, system: System) -> Span:
     if isinstance(members, _Vertices) and len(members.vertices) <= r:
         return Span(members.vertices, lambda values: values.max(axis=1))
     linked: Any = np.ones((r, r), bool)
-    if isinstance(members, Entries):
+    if isinstance(members, SizedBox):
         linked = (members.lower != 0) | (members.upper != 0)
     elif isinstance(members, _Vertices):
         linked = members.vertices.any(axis=0)

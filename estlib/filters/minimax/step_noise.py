@@ -66,8 +66,8 @@ class PointNoise(StepNoise):
 
     def tuned(self, noise: Coefficient, missing: Any) -> Array:
         if callable(noise) or noise[np.ix_(*self.sides())].any():  # sampling checks such a noise
-            pieces = sample_points(self.system, noise, self.times, missing, warn=False)
-            return joined(pieces, len(self.times))[1]
+            chunks = sample_points(self.system, noise, self.times, missing, warn=False)
+            return joined(chunks, len(self.times))[1]
         return self(noise)
 
     def adjoint(self, densities: Array) -> Array:

@@ -19,10 +19,11 @@ from estlib.filters.linear import LinearFilter
 from estlib.filters.minimax.bands import Band, band
 from estlib.filters.minimax.criterion import Criterion
 from estlib.filters.minimax.discrete_criterion import DiscreteCriterion, Errors
-from estlib.filters.minimax.noise_sets import FittedSet, NoiseSet, Uncorrelated, as_noise_set
+from estlib.filters.minimax.noise_sets import NoiseSet, Uncorrelated, as_noise_set
 from estlib.filters.minimax.spans import BATCH
 from estlib.filters.minimax.step_noise import PointNoise
 from estlib.filters.series import Series
+from estlib.optimise.sets import SizedSet
 
 
 class Worst(NamedTuple):
@@ -61,7 +62,7 @@ class WorstCase(Frozen):
     """
 
     _filter: LinearFilter
-    _members: FittedSet
+    _members: SizedSet
     _missing: NDArray[np.bool_] | None
 
     def __init__(
@@ -204,7 +205,7 @@ def criterion_of(
     return Criterion(system, start, weight, end)
 
 
-def admitted(members: FittedSet, criterion: Criterion | DiscreteCriterion) -> FittedSet:
+def admitted(members: SizedSet, criterion: Criterion | DiscreteCriterion) -> SizedSet:
     """The set, with the check that point readings need."""
     if isinstance(criterion, DiscreteCriterion) and isinstance(criterion.spread, PointNoise):
         return Uncorrelated(members, criterion.spread.size, *criterion.spread.sides())

@@ -133,5 +133,5 @@ def _mesh(kalman: LinearFilter, bounded: LinearFilter, t: float) -> tuple[Array,
 
     # The Riccati equations' own panels resolve the coefficients. What remains is to follow the
     # closed loops, whose rates also bound how fast the gains can change.
-    first, second = (f._riccati().mesh(np.array([0, t]))[0] for f in (kalman, bounded))
+    first, second = (f._riccati().refined(np.array([0, t]))[0] for f in (kalman, bounded))
     return panels.mesh(matrices, np.union1d(first, second), lambda largest: largest + np.inf)

@@ -12,7 +12,7 @@ import numpy as np
 
 from estlib.core.errors import ConvergenceWarning, warn
 from estlib.core.linalg import Array
-from estlib.core.progress import report, shows_progress
+from estlib.core.progress import report_progress, shows_progress
 from estlib.filters.multiestimate.gaussian_ball import ball_probability
 from estlib.filters.multiestimate.sphere_bounds import patch_bounds
 
@@ -203,7 +203,7 @@ class OffsetProblem(NamedTuple):
         while len(patches) and effort > (spare if best.upper - bounds.min() <= tol else 0):
             if best.upper - best.lower <= _width(best.upper, tol):
                 return best
-            report(f"from {bounds.min():.5f} to {best.upper:.5f} at kappa {kappa:.5g}")
+            report_progress(f"from {bounds.min():.5f} to {best.upper:.5f} at kappa {kappa:.5g}")
             now, later = np.split(np.argsort(bounds, kind="stable"), [BATCH])
             halves, each, axis = np.stack([patches[now]] * 2), np.arange(len(now)), axes[now]
             halves[0, each, 1, axis] = halves[1, each, 0, axis] = patches[now, :2, axis].mean(1)

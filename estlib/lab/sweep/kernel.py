@@ -15,7 +15,7 @@ from typing import Any
 
 from estlib.core.errors import optional
 from estlib.lab import record
-from estlib.lab.sweep import source, witness
+from estlib.lab.sweep import file_monitor, source
 
 _LIBRARIES = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR")
 ENVIRONMENT = {f"{library}_NUM_THREADS": "1" for library in _LIBRARIES}
@@ -29,7 +29,7 @@ _QUIET = logging.Logger(__name__, logging.CRITICAL)  # a run's troubles go in it
 def execute(task: dict[str, Any], abandoned: Callable[[], bool]) -> dict[str, Any]:
     """Return the ``status``, the ``error``, the ``versions`` and the executed ``notebook``.
 
-    A run that succeeds also has the ``data`` and the ``hints`` that its witness reports.
+    A run that succeeds also has the ``data`` and the ``hints`` that its file monitor reports.
     ``task`` has the ``notebook`` as text, its ``parameters``, a ``timeout`` and the digest of
     ``estlib``. The kernel is killed as soon as ``abandoned()`` is true.
     """
@@ -43,7 +43,7 @@ def execute(task: dict[str, Any], abandoned: Callable[[], bool]) -> dict[str, An
     seen: dict[str, Any] = {}
     if source.estlib_digest() == task["estlib"]:
         folder = tempfile.TemporaryDirectory(prefix="estlib-", ignore_cleanup_errors=True)
-        with folder as scratch, _witnessed(notebook, Path(scratch, REPORT)):
+        with folder as scratch, _monitored(notebook, Path(scratch, REPORT)):
             status, error, report = asyncio.run(_run(notebook, scratch, task, abandoned))
         if status == "ok":
             status, error, seen = _conclude(notebook, report, task["estlib"])
@@ -53,11 +53,11 @@ def execute(task: dict[str, Any], abandoned: Callable[[], bool]) -> dict[str, An
 
 
 @contextmanager
-def _witnessed(notebook: Any, report: Path) -> Iterator[None]:
-    """Add the cells that call the witness, for the length of the run."""
+def _monitored(notebook: Any, report: Path) -> Iterator[None]:
+    """Add the cells that call the file monitor, for the length of the run."""
     new_cell, cells = optional("nbformat").v4.new_code_cell, notebook.cells
-    load = f"__import__('runpy').run_path({witness.__file__!r})['Witness']"
-    find = f"__import__('sys').modules[{witness.NAME!r}]"
+    load = f"__import__('runpy').run_path({file_monitor.__file__!r})['FileMonitor']"
+    find = f"__import__('sys').modules[{file_monitor.NAME!r}]"
     after = 1 + max(i for i, c in enumerate(cells) if "injected-parameters" in c.metadata.tags)
     names = list(source.parameters(notebook))
     first = new_cell(f"{load}({str(report)!r}).start()")
@@ -70,7 +70,7 @@ def _witnessed(notebook: Any, report: Path) -> Iterator[None]:
 
 
 def _conclude(notebook: Any, report: bytes, estlib: str) -> tuple[str, str, dict[str, Any]]:
-    """Put the witness's results in a last cell, in place of those that came as outputs."""
+    """Put the file monitor's results in a last cell, in place of those that came as outputs."""
     try:
         seen = json.loads(report)
     except ValueError:

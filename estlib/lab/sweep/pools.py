@@ -10,8 +10,8 @@ from importlib import import_module
 from typing import Any, NamedTuple
 
 from estlib.core.errors import EstlibError, optional
+from estlib.lab.sweep.file_monitor import fingerprint
 from estlib.lab.sweep.kernel import execute
-from estlib.lab.sweep.witness import fingerprint
 
 _PLUGIN = "estlib-sweep"
 

@@ -8,8 +8,8 @@ from scipy.linalg import solve_continuous_are
 
 import estlib as el
 from estlib.engine.start import Start
-from estlib.filters.minimax import ascent
 from estlib.filters.minimax.criterion import Criterion
+from estlib.optimise import ascent
 from estlib.published import pankov_miller as pm
 
 WALK = el.ContinuousSystem(0, 1)

@@ -11,7 +11,7 @@ import pytest
 
 from estlib import EstlibError
 from estlib.cli import main
-from estlib.lab.sweep import pools, report, source, sweep, witness
+from estlib.lab.sweep import file_monitor, pools, report, source, sweep
 from estlib.lab.sweep.folder import claim
 
 STORED = Path(__file__).with_name("version-1")
@@ -210,7 +210,7 @@ def test_a_file_that_changes_during_the_sweep_fails_the_rows_that_used_it(ran, m
     def execute(task, abandoned):
         ran.append(task["parameters"]["x"])
         Path("data.csv").write_text("old" if len(ran) == 1 else "new")
-        data = {"data.csv": witness.fingerprint("data.csv")}
+        data = {"data.csv": file_monitor.fingerprint("data.csv")}
         return {"status": "ok", "error": "", "notebook": task["notebook"], "data": data}
 
     monkeypatch.setattr(pools, "execute", execute)

@@ -88,7 +88,7 @@ def read_date(cell: str, order: str) -> datetime:
     raise ValueError("no known form accounts for the whole cell")
 
 
-def is_date(cell: str) -> bool:
+def looks_like_date(cell: str) -> bool:
     """Whether a cell is a date, with either the day or the month first."""
     for order in ("dmy", "mdy"):
         with suppress(ValueError, OverflowError):

@@ -1,4 +1,4 @@
-"""Long stacks of matrices are made piece by piece, so that the work space stays small."""
+"""Long stacks of matrices are made chunk by chunk, so that the work space stays small."""
 
 from collections.abc import Iterable, Sequence
 
@@ -7,11 +7,11 @@ import numpy as np
 from estlib.core.checks import require_fits
 from estlib.core.linalg import Array
 
-ENTRIES = 2**16  # in one working array of one piece
+ENTRIES = 2**16  # in one working array of one chunk
 
 
-def piece_length(entries: int) -> int:
-    """How many steps make a piece, if each has this many entries in a working array."""
+def chunk_length(entries: int) -> int:
+    """How many steps make a chunk, if each has this many entries in a working array."""
     return max(ENTRIES // entries, 4)
 
 
@@ -20,10 +20,10 @@ def slices(count: int, length: int) -> list[slice]:
     return [slice(k, min(k + length, count)) for k in range(0, count, length)]
 
 
-def gather(pieces: Iterable[tuple[slice, Sequence[Array]]], count: int) -> list[Array]:
-    """Join the stacks of consecutive pieces. One that stays constant keeps the length 1."""
+def join_chunks(chunks: Iterable[tuple[slice, Sequence[Array]]], count: int) -> list[Array]:
+    """Join the stacks of consecutive chunks. One that stays constant keeps the length 1."""
     whole: list[Array] = []
-    for at, stacks in pieces:
+    for at, stacks in chunks:
         if at == slice(0, count):
             return list(stacks)
         if not whole:

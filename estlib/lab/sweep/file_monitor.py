@@ -13,7 +13,7 @@ import sysconfig
 from contextlib import suppress
 from typing import Any
 
-NAME = "_estlib_witness"
+NAME = "_estlib_file_monitor"
 
 _SYSTEM = ("/dev", "/etc", "/proc", "/sys", "/usr/lib", "/usr/share")
 _CACHES = ("~/.cache", "~/.config", "~/.ipython", "~/.matplotlib")
@@ -33,7 +33,7 @@ def fingerprint(path: str) -> str | None:
     return None
 
 
-class Witness:
+class FileMonitor:
     """Fingerprints each file before the notebook first reads it."""
 
     def __init__(self, report: str) -> None:

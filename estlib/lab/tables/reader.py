@@ -6,10 +6,10 @@ from os import PathLike
 from typing import Any
 
 from estlib.core.errors import EstlibError, optional
-from estlib.lab import times
-from estlib.lab.cells import Column, as_numbers, gap_codes, without_codes, without_words
-from estlib.lab.layout import find_table
-from estlib.lab.sheets import open_sheets
+from estlib.lab.tables import times
+from estlib.lab.tables.cells import Column, as_numbers, gap_codes, without_codes, without_words
+from estlib.lab.tables.layout import find_table
+from estlib.lab.tables.sheets import open_sheets
 
 Columns = str | int | Sequence[str | int]
 

@@ -10,7 +10,7 @@ from os import PathLike
 from typing import Any
 
 from estlib.core.errors import EstlibError, optional
-from estlib.lab.cells import Number, tidy
+from estlib.lab.tables.cells import Number, tidy
 from estlib.lab.text import decode, read_bytes
 
 MAX_BYTES = 50_000_000

@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from estlib.core.linalg import Array, outer, scales
-from estlib.filters.minimax.noise_sets import Entries, FittedSet
+from estlib.optimise.sets import SizedBox, SizedSet
 
 MAX_STEPS = 1000
 MAX_ENTRIES = 30  # with more free entries, a box's whole Hessian costs more than it saves
@@ -40,12 +40,12 @@ class Iterate(NamedTuple):
 
 
 def ascend(
-    function: Callable[[Array], Local], members: FittedSet, point: Array
+    function: Callable[[Array], Local], members: SizedSet, point: Array
 ) -> Iterator[Iterate]:
     """Yield ever better members, from ``point`` on, for as long as there is progress."""
     atoms, weights, here = point[None], np.ones(1), function(point)
     least, highest, idle = np.inf, -np.inf, 0
-    box = members if isinstance(members, Entries) else None
+    box = members if isinstance(members, SizedBox) else None
     for _ in range(MAX_STEPS):
         member, bound = members.maximise(here.gradient)
         gap = max(float(bound - np.vdot(here.gradient, point)), 0.0)
@@ -86,7 +86,7 @@ def ascend(
         point, weights, here = candidate, trial / trial.sum(), there
 
 
-def _box_step(box: Entries, point: Array, here: Local, gap: float) -> Array | None:
+def _box_step(box: SizedBox, point: Array, here: Local, gap: float) -> Array | None:
     """Where the quadratic model is largest in the box, unless that is near the edge of the cone."""
     i, j = np.nonzero(np.triu(box.lower < box.upper))
     if not 0 < len(i) <= MAX_ENTRIES:

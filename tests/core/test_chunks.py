@@ -1,4 +1,4 @@
-"""Long runs of a continuous system are made in pieces: the same digits, in little memory."""
+"""Long runs of a continuous system are made in chunks: the same digits, in little memory."""
 
 import tracemalloc
 
@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import estlib as el
-from estlib.core import pieces
+from estlib.core import chunks
 
 A = np.random.default_rng(0).normal(size=(15, 15)) / 8 - np.eye(15)
 
@@ -30,7 +30,7 @@ def peak_of(call):
     ("varying", "readings"), [(True, "path"), (False, "path"), (False, "points")]
 )
 def test_memory_stays_within_a_few_times_the_result(varying, readings, monkeypatch):
-    monkeypatch.setattr(pieces, "ENTRIES", 2**12)  # so that a short run stands for a long one
+    monkeypatch.setattr(chunks, "ENTRIES", 2**12)  # so that a short run stands for a long one
     N, system = 600, system_of(varying, readings)
     times = np.append(0, np.random.default_rng(0).uniform(0.001, 0.02, N - 1).cumsum())
     f, covs = el.KalmanFilter(system, 1, cov0=1), 8 * N * 15**2
@@ -44,8 +44,8 @@ def test_memory_stays_within_a_few_times_the_result(varying, readings, monkeypat
 
 @pytest.mark.parametrize("readings", ["path", "points"])
 def test_pieces_may_end_anywhere(readings, monkeypatch):
-    """Ties, steps of many pieces, a break and a jump that is not declared."""
-    monkeypatch.setattr(pieces, "ENTRIES", 1)
+    """Ties, steps of many chunks, a break and a jump that is not declared."""
+    monkeypatch.setattr(chunks, "ENTRIES", 1)
     times = np.r_[0, 0, np.repeat(np.linspace(0.1, 1, 9), 2), 30, 30.1, 40, 40]
 
     def drift(t):
@@ -59,7 +59,7 @@ def test_pieces_may_end_anywhere(readings, monkeypatch):
 
 
 def test_steps_that_are_all_alike_and_times_in_any_order(monkeypatch):
-    monkeypatch.setattr(pieces, "ENTRIES", 1)
+    monkeypatch.setattr(chunks, "ENTRIES", 1)
     _, cov = el.ContinuousSystem(0, 1).sample(range(9), el.Noise(2, range(9)), readings="points")
     assert_allclose(cov, [np.diag([2 * (k < 8), k]) for k in range(9)])
     t = np.random.default_rng(0).uniform(0, 3, (5, 7))

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estlib.core.errors import EstlibError, warn
-from estlib.lab.cells import BLANKS, Column, key, marks_of
-from estlib.lab.dates import is_date
-from estlib.lab.sheets import Text
+from estlib.lab.tables.cells import BLANKS, Column, key, marks_of
+from estlib.lab.tables.dates import looks_like_date
+from estlib.lab.tables.sheets import Text
 
 HEADER_LINES = 500  # how far down the header may be
 
@@ -190,7 +190,9 @@ def _without_header(sheet: Text, request: Request) -> _Layout:
     start = next((i for i in full if timed(rows[i])), full[0])
     for i in reversed(top[: top.index(start)]):  # the first rows may have gaps for numbers
         row = sheet.row(i, separator)[0]
-        if timed(row) and (len(row) == width or all(is_date(c) or marks_of(c) for c in row)):
+        if timed(row) and (
+            len(row) == width or all(looks_like_date(c) or marks_of(c) for c in row)
+        ):
             start = i
         elif any(row):
             break
@@ -199,13 +201,13 @@ def _without_header(sheet: Text, request: Request) -> _Layout:
 
 def _spaced(by_commas: list[str], by_spaces: list[str]) -> bool:
     """Whether a line's commas are all decimal or in quotes, as in 0,5 1,5."""
-    if len(by_spaces) < 2 or any(" " in cell and is_date(cell) for cell in by_commas):
+    if len(by_spaces) < 2 or any(" " in cell and looks_like_date(cell) for cell in by_commas):
         return False
     return all(re.fullmatch(r"[^,]*|[+-]?\d+,\d+([eE][+-]?\d+)?|.* .*", cell) for cell in by_spaces)
 
 
 def _is_time(cell: str) -> bool:
-    return bool(_TIME.match(cell)) or is_date(cell)
+    return bool(_TIME.match(cell)) or looks_like_date(cell)
 
 
 def _spaced_header(sheet: Text, layout: _Layout) -> list[str]:
@@ -265,7 +267,9 @@ def _body(sheet: Text, layout: _Layout, time: int) -> Rows:
     if not any(header):  # then what stands above the rows was passed over unread
         above = [i for i in range(start) if not _COMMENT.match(sheet.lines[i])]
         unread = {i + 1: sheet.row(i, separator)[0] for i in above}
-        if lost := [n for n, row in unread.items() if any(marks_of(c) or is_date(c) for c in row)]:
+        if lost := [
+            n for n, row in unread.items() if any(marks_of(c) or looks_like_date(c) for c in row)
+        ]:
             warn(f"lines above the data hold numbers or dates, and were left out: {_listed(lost)}")
     return rows
 

@@ -36,7 +36,7 @@ def start_of(system: System, part: Array, size: int, stationary: bool) -> Array:
     return cov
 
 
-class Terms(NamedTuple):
+class LikelihoodTerms(NamedTuple):
     """Minus twice a log-likelihood is ``logdet + squares``; its score is ``(fit - trace) / 2``."""
 
     logdet: Array
@@ -50,7 +50,7 @@ class Terms(NamedTuple):
         return -(self.logdet + self.squares) / 2
 
 
-class Parts:
+class AugmentedFilter:
     """The likelihood of the variances, for the readings ``y`` of shape (N, m).
 
     ``noises`` has a stack for each part, as from ``joint_noise``, and ``starts`` a matrix.
@@ -111,13 +111,13 @@ class Parts:
         self.exact = self._run(usual[None], False, self.y, self.drive)[0, 2]
         self.count = int(np.count_nonzero(self.precision)) - V.shape[1]
 
-    def __call__(self, variances: Array, score: bool = False) -> Terms:
+    def __call__(self, variances: Array, score: bool = False) -> LikelihoodTerms:
         """The terms for each row of ``variances``. One that makes a reading exact is impossible."""
         out, count = self._run(variances, score, self.y, self.drive), len(self.noises)
         possible = (out[:, 2] == self.exact) & np.isfinite(out.sum(axis=1))
         if not possible.all():
             out[~possible] = [np.inf, 1] + [0] * (1 + 2 * count)
-        return Terms(out[:, 0], out[:, 1], out[:, 3 : 3 + count], out[:, 3 + count :])
+        return LikelihoodTerms(out[:, 0], out[:, 1], out[:, 3 : 3 + count], out[:, 3 + count :])
 
     def _use(self, first: Array) -> None:
         self.first, shape = np.ascontiguousarray(first), self.y.shape

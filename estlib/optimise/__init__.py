@@ -1,0 +1,1 @@
+"""Concave ascent over a set of covariances, for both regression and filters."""
