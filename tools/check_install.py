@@ -1,5 +1,8 @@
 """Install estlib with no extras, from a wheel and from a git URL, and use it elsewhere."""
 
+import os
+import re
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -7,16 +10,19 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-EXAMPLE = (ROOT / "README.md").read_text("utf-8").split("```python\n")[1].split("```")[0]
+IMPORTS = "import numpy as np, estlib as el\n"  # the README gives them only once
+EXAMPLES = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
 TYPED = (
     "import estlib, pathlib; assert pathlib.Path(estlib.__file__).with_name('py.typed').exists()"
 )
 
 
 def check(folder: Path) -> None:
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "numba"), "ESTLIB_COMPILE": "0"}
+
     def run(program: str, *arguments: object, status: int = 0) -> str:
         command = [folder / "venv" / "bin" / program, *map(str, arguments)]
-        done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+        done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
         if done.returncode != status:
             sys.exit(
                 f"{program} {arguments[0]} gave {done.returncode}:\n{done.stdout}{done.stderr}"
@@ -29,13 +35,17 @@ def check(folder: Path) -> None:
     sweep = "sweep", ROOT / "book/labs/inclusion.ipynb", "--grid", "kappa=1.3", "--out", "out"
     for name, source in (("a wheel", wheel), ("a git URL", f"git+{ROOT.as_uri()}")):
         run("pip", "install", "--no-compile", "--constraint", ROOT / "requirements.lock", source)
+        for example in EXAMPLES:
+            run("python", "-W", "error", "-c", IMPORTS + example)
+        if kept := [path.name for path in folder.glob("numba/**/*.nbc")]:
+            sys.exit(f"the README's examples waited for numba to compile {kept}")
         run("estlib", "verify")
-        run("python", "-W", "error", "-c", EXAMPLE)
         run("python", "-c", TYPED)
         if "'book' extra" not in (said := run("estlib", *sweep, status=2)):
             sys.exit(f"estlib sweep does not name the extra that it needs:\n{said}")
         run("pip", "uninstall", "--yes", "estlib")
-        print(f"From {name}, estlib verify and the README's example run.")
+        shutil.rmtree(folder / "numba", ignore_errors=True)
+        print(f"From {name}, estlib verify and the README's examples run.")
 
 
 if __name__ == "__main__":

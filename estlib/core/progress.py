@@ -131,23 +131,3 @@ def report_progress(note: str) -> None:
     """Say how far the innermost such function has come."""
     if _line.tasks and _in_main_thread():
         _line.tasks[-1][1] = note
-
-
-def show_compiling() -> None:
-    """From now on, count the time in which numba compiles one of estlib's loops as a task."""
-    from numba.core import event
-
-    def ours(compilation: Any) -> bool:
-        module = compilation.data["dispatcher"].py_func.__module__ or ""
-        return module.startswith("estlib.") and _in_main_thread()
-
-    class Listener(event.Listener):
-        def on_start(self, compilation: Any) -> None:
-            if ours(compilation):
-                _line.begin("compiling a loop for its first use")
-
-        def on_end(self, compilation: Any) -> None:
-            if ours(compilation):
-                _line.end()
-
-    event.register("numba:compile", Listener())

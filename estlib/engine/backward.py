@@ -8,7 +8,7 @@ so going back is a prediction with no readings. A link is part of an orthogonal 
 is inverted or subtracted: singular transitions and noises do no harm.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,7 +28,11 @@ class Sources(NamedTuple):
     unseen: Array  # (any, sources): the combinations of which nothing is ever known
 
 
-@compiled
+def _operations(record: Array, k: int, later: Sources, out: Moments, *_: Any) -> int:
+    return len(record) * (6 + out.value.shape[2] // 3)
+
+
+@compiled(operations=_operations)
 def backward(
     record: Array, k: int, later: Sources, out: Moments, size: Array, least: float, exact: bool
 ) -> tuple[Sources, bool]:

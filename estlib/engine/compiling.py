@@ -1,24 +1,158 @@
-"""How the engine's loops are compiled. Import them only when needed: numba is slow to load."""
+"""How the engine's loops run: as Python for small jobs, and compiled by numba for the rest.
 
+Compiling a loop takes many seconds, so a loop that is not yet in numba's cache is interpreted until
+the process has spent its ``allowance`` on that. The last bits of the results differ between the
+two. ``ESTLIB_COMPILE=1`` always compiles, and ``NUMBA_DISABLE_JIT=1`` never does.
+
+Import this module and the loops only when they are needed: numba is slow to load.
+"""
+
+import os
+import threading
 from collections.abc import Callable
-from hashlib import sha256
-from pathlib import Path
+from contextlib import suppress
+from functools import partial, update_wrapper
 from typing import Any
 
-from numba import carray, njit, types
+import numpy as np
+from numba import carray, config, njit, typeof, types
+from numba.core import event
 from numba.extending import intrinsic, overload, register_jitable
 
-from estlib.core import linalg
-from estlib.core.progress import show_compiling
-
-show_compiling()
+from estlib.core.progress import shows_progress
+from estlib.engine.cache import CacheFiles, fingerprint
 
 # Full fastmath would assume that numbers are finite, and so remove the tests for NaN.
 OPTIONS: Any = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+OPERATION_SECONDS = 4e-7  # what Python takes to multiply two entries of arrays and add the result
+CALL_SECONDS = 1e-3  # what numba takes to find that it has no code for a call
 
-kernel = register_jitable(**OPTIONS)  # a helper of a compiled loop
-inlined = njit(inline="always")  # one that is compiled as part of its caller, which is quicker
+allowance = 0.0 if os.environ.get("ESTLIB_COMPILE") == "1" else 5.0  # seconds left to interpret
+
+# The helpers of a loop. Each stays a Python function, and is compiled with a loop that calls it.
+kernel = register_jitable(**OPTIONS)
+inlined = register_jitable(**OPTIONS, forceinline=True)  # with no cost for the call
 summing = register_jitable(**OPTIONS | {"fastmath": {"contract", "reassoc"}})  # sums in any order
+
+
+def compiled(
+    function: Callable[..., Any] | None = None, *, operations: Callable[..., float] | None = None
+) -> Any:
+    """Decorate a loop, as ``@compiled(operations=count)`` or as bare ``@compiled``.
+
+    ``count`` takes the loop's arguments, and returns about how many multiplications and additions
+    of array entries the call will make, counting each pair once. A factor of two does no harm.
+    A bare loop has no such estimate, and so compiles on its first call.
+
+    The loop must be valid Python too. Arguments go by position. Take unsigned indices from
+    ``unsigned``, and divide only by numpy's floats: Python's own raise an error at zero.
+    """
+    if function is None:
+        return partial(compiled, operations=operations)
+    return update_wrapper(_CompiledLoop(function, operations), function)
+
+
+class _CompiledLoop:
+    """A loop that runs its machine code if there is any, and otherwise interprets or compiles."""
+
+    def __init__(self, function: Callable[..., Any], operations: Callable[..., float] | None):
+        # numba renews its cache only when the function's own file changes. It files the code under
+        # the function's name, so the name gets a fingerprint of all the sources that it may use.
+        function.__qualname__ += "_" + fingerprint()
+        self.function, self.operations = function, operations
+        self.files: CacheFiles | None = None
+        _loops.add(function)
+        if vars(config)["DISABLE_JIT"]:
+            self.dispatcher: Any = self._interpret
+            return
+        try:
+            self.dispatcher = njit(cache=True, **OPTIONS)(function)
+            self.files = CacheFiles(self.dispatcher.stats.cache_path, function.__qualname__)
+            self.files.remove_if_damaged()
+        except (RuntimeError, OSError):  # there is no folder to write to
+            self._do_without_cache()
+
+    def __call__(self, *arguments: Any) -> Any:
+        try:
+            return self.dispatcher(*arguments)  # the code is in memory, or numba loads it
+        except _NoMachineCode:
+            pass
+        except Exception:
+            if self.files is None or _signature(arguments) in self.dispatcher.signatures:
+                raise  # the loop itself has failed, not the loading
+            self._do_without_cache()
+        if self.operations and _spend(self.operations(*arguments)):
+            return self._interpret(*arguments)
+        self._compile(_signature(arguments))
+        return self.dispatcher(*arguments)
+
+    def _interpret(self, *arguments: Any) -> Any:
+        with np.errstate(all="ignore"):  # compiled code gives inf and NaN in silence too
+            return self.function(*arguments)
+
+    @shows_progress("compiling a loop for its first large job")
+    def _compile(self, signature: tuple[Any, ...]) -> None:
+        dispatcher, files = self.dispatcher, self.files
+        _thread.may_compile = True
+        try:
+            dispatcher.compile(signature)
+            if files:
+                files.write_checksum()
+        except Exception:
+            if files is None or signature not in dispatcher.signatures:
+                raise
+            with suppress(OSError):  # the code is in memory, but the disk did not take all of it
+                files.remove()
+        finally:
+            _thread.may_compile = False
+
+    def _do_without_cache(self) -> None:
+        self.dispatcher, self.files = njit(**OPTIONS)(self.function), None
+
+
+def _signature(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(map(typeof, arguments))
+
+
+def _spend(operations: float) -> bool:
+    """Take a job from the allowance, if it fits. Threads that race here overdraw it a little."""
+    global allowance
+    seconds = CALL_SECONDS + OPERATION_SECONDS * operations
+    if seconds > allowance:
+        return False
+    allowance -= seconds
+    return True
+
+
+class _NoMachineCode(Exception):
+    """A loop has no code for these arguments, in memory or in the cache."""
+
+
+class _AskBeforeCompiling(event.Listener):
+    """numba announces a compilation only once its cache has missed. Stop it there."""
+
+    def on_start(self, compilation: Any) -> None:
+        ours = compilation.data["dispatcher"].py_func in _loops
+        if ours and not getattr(_thread, "may_compile", False):
+            raise _NoMachineCode
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+_loops: set[Callable[..., Any]] = set()
+_thread = threading.local()
+event.register("numba:compile", _AskBeforeCompiling())
+
+
+def unsigned(index: Any) -> int:
+    """An index that is not negative. numba then omits its test, and can use vector instructions."""
+    return int(index)
+
+
+@overload(unsigned, jit_options=OPTIONS, strict=False)
+def _unsigned(index: Any) -> Any:
+    return lambda index: np.uint64(index)
 
 
 def borrowed(array: Any) -> Any:
@@ -40,21 +174,3 @@ def _address(_: Any, data: Any) -> Any:
 def _borrowed(array: Any) -> Any:
     address: Any = _address
     return lambda array: carray(address(array.ctypes), array.shape)
-
-
-def _fingerprint() -> str:
-    sources = sorted([*Path(__file__).parent.glob("*.py"), Path(linalg.__file__)])
-    return sha256(b"".join(path.read_bytes() for path in sources if path.is_file())).hexdigest()[:8]
-
-
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a loop on its first call, and keep it on disk if there is a folder to write to.
-
-    numba renews what it keeps only when the function's own file changes. It files the code under
-    the function's name, so the name gets a fingerprint of all the sources that the loop may use.
-    """
-    function.__qualname__ += "_" + _fingerprint()
-    try:
-        return njit(cache=True, **OPTIONS)(function)
-    except RuntimeError:
-        return njit(**OPTIONS)(function)

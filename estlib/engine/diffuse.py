@@ -14,10 +14,9 @@ length, then the logarithm of how far its pending equations have been magnified.
 """
 
 import numpy as np
-from numpy import uint64
 
 from estlib.core.linalg import CANCELLED, EPS, Array
-from estlib.engine.compiling import inlined, kernel
+from estlib.engine.compiling import inlined, kernel, unsigned
 from estlib.engine.loadings import clear, dot, subtract
 from estlib.engine.work import Moments, Work
 
@@ -64,10 +63,10 @@ def _subtract(work: Work, c: int, j: int, share: float) -> None:
     for i in range(ahead, ahead + n if ends else 0):
         entry, other = mean[c, i], mean[series + j, i]
         ends = ends and abs(entry - share * other) <= CANCELLED * (abs(entry) + abs(other) / 10)
-    for i in range(uint64(tally.rows)):
-        entry = mean[uint64(c), i]
-        rest = entry - share * mean[uint64(series + j), i]
-        mean[uint64(c), i] = 0.0 if k >= 0 and abs(rest) < ROUNDING * abs(entry) else rest
+    for i in range(unsigned(tally.rows)):
+        entry = mean[unsigned(c), i]
+        rest = entry - share * mean[unsigned(series + j), i]
+        mean[unsigned(c), i] = 0.0 if k >= 0 and abs(rest) < ROUNDING * abs(entry) else rest
     clear(mean, c, c + ends, ahead, ahead + n)
     subtract(equations, c, 0, tally.pending, share, equations[series + j], False)
     if k >= 0:

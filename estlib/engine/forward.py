@@ -1,5 +1,7 @@
 """The Kalman filter's loop, compiled by numba. Its parts are in ``step``."""
 
+from typing import Any
+
 import numpy as np
 
 from estlib.core.linalg import Array
@@ -23,7 +25,14 @@ from estlib.engine.work import (
 Model = tuple[Array, Array, Array, Array]  # the four stacks of a Recursion
 
 
-@compiled
+def _operations(
+    model: Model, units: Any, work: Work, y: Array, u: Array, out: Output, *_: Any
+) -> int:
+    rows, sources = work.finite.shape
+    return len(out.filtered.cov) * (600 + rows * model[0].shape[1] * (sources // 3 + 2 * len(y)))
+
+
+@compiled(operations=_operations)
 def forward(
     model: Model,
     units: Array | None,

@@ -8,10 +8,9 @@ not use vector instructions.
 """
 
 import numpy as np
-from numpy import uint64
 
 from estlib.core.linalg import CANCELLED, Array
-from estlib.engine.compiling import inlined, kernel, summing
+from estlib.engine.compiling import inlined, kernel, summing, unsigned
 
 TINY = 1e-300  # a smaller variance is zero
 
@@ -20,15 +19,15 @@ TINY = 1e-300  # a smaller variance is zero
 def dot(a: Array, i: int, b: Array, j: int, start: int, stop: int) -> float:
     """``a[i, start:stop] @ b[j, start:stop]``."""
     total = 0.0
-    for s in range(uint64(start), uint64(stop)):
-        total += a[uint64(i), s] * b[uint64(j), s]
+    for s in range(unsigned(start), unsigned(stop)):
+        total += a[unsigned(i), s] * b[unsigned(j), s]
     return total
 
 
 @kernel
 def subtract(a: Array, i: int, start: int, stop: int, share: float, b: Array, exact: bool) -> None:
     """``a[i, start:stop] -= share * b[start:stop]``; if ``exact``, what cancels is zero."""
-    row, first, last = uint64(i), uint64(start), uint64(stop)
+    row, first, last = unsigned(i), unsigned(start), unsigned(stop)
     if share != 0 and exact:
         for s in range(first, last):
             rest = a[row, s] - share * b[s]
@@ -44,16 +43,16 @@ def copy(
 ) -> None:
     """Copy the block whose corner is ``source[i, j]`` to the corner ``to[top, left]``."""
     for row in range(rows):
-        here, there = uint64(top + row), uint64(i + row)
-        for s in range(uint64(width)):
-            to[here, uint64(left) + s] = source[there, uint64(j) + s]
+        here, there = unsigned(top + row), unsigned(i + row)
+        for s in range(unsigned(width)):
+            to[here, unsigned(left) + s] = source[there, unsigned(j) + s]
 
 
 @kernel
 def clear(W: Array, top: int, bottom: int, start: int, stop: int) -> None:
     """``W[top:bottom, start:stop] = 0``."""
-    for i in range(uint64(top), uint64(bottom)):
-        for s in range(uint64(start), uint64(stop)):
+    for i in range(unsigned(top), unsigned(bottom)):
+        for s in range(unsigned(start), unsigned(stop)):
             W[i, s] = 0.0
 
 
@@ -87,12 +86,12 @@ def _inner_products(
     out: Array, at: int, W: Array, p: int, top: int, bottom: int, first: int, stop: int
 ) -> None:
     """``out[at:] = W[top:bottom, first:stop] @ W[p, first:stop]``, four rows to each pass."""
-    pivot, last, shift = uint64(p), bottom - 1, uint64(top - at)
+    pivot, last, shift = unsigned(p), bottom - 1, unsigned(top - at)
     for i in range(top, bottom, 4):
-        a, b = uint64(i), uint64(min(i + 1, last))
-        c, d = uint64(min(i + 2, last)), uint64(min(i + 3, last))
+        a, b = unsigned(i), unsigned(min(i + 1, last))
+        c, d = unsigned(min(i + 2, last)), unsigned(min(i + 3, last))
         one = two = three = four = 0.0
-        for s in range(uint64(first), uint64(stop)):
+        for s in range(unsigned(first), unsigned(stop)):
             x = W[pivot, s]
             one, two = one + x * W[a, s], two + x * W[b, s]
             three, four = three + x * W[c, s], four + x * W[d, s]
@@ -119,11 +118,11 @@ def _reflect(W: Array, p: int, rows: int, first: int, stop: int, gain: Array, ex
     for i in range(p, rows if strongest != first else 0):
         W[i, first], W[i, strongest] = W[i, strongest], W[i, first]
 
-    std, head, column = np.sqrt(variance), W[p, first], uint64(first)
+    std, head, column = np.sqrt(variance), W[p, first], unsigned(first)
     sign, inverse, weight = 1.0 if head > 0 else -1.0, 1 / std, 1 / (std + abs(head))
-    pivot, below, end = uint64(p), uint64(p + 1), uint64(stop)
+    pivot, below, end = unsigned(p), unsigned(p + 1), unsigned(stop)
     _inner_products(gain, p + 1, W, p, p + 1, rows, first, stop)
-    for i in range(below, uint64(rows)):
+    for i in range(below, unsigned(rows)):
         along = gain[i] * inverse
         gain[i], share = along * inverse, (along + sign * W[i, column]) * weight
         if exact:
@@ -157,5 +156,5 @@ def gram(cov: Array, W: Array, top: int, first: int, stop: int) -> None:
         while end > first and W[top + i, end - 1] == 0:
             end -= 1
         _inner_products(cov[i], i, W, top + i, top + i, top + n, first, end)
-        for j in range(uint64(i + 1), uint64(n)):
-            cov[j, uint64(i)] = cov[uint64(i), j]
+        for j in range(unsigned(i + 1), unsigned(n)):
+            cov[j, unsigned(i)] = cov[unsigned(i), j]

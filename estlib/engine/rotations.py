@@ -74,7 +74,12 @@ def _solve(T: Array, r: Array, energy: Array, V: Array, h: Array, P: Array, n: i
     return inflation
 
 
-@compiled
+def _operations(state: State, data: Data, h: Array, P: Array) -> int:
+    rows, p = data[0].shape
+    return (rows * (p + 4) ** 2 + len(h) * (p + 1) ** 3) // 2
+
+
+@compiled(operations=_operations)
 def rotate(state: State, data: Data, h: Array, P: Array) -> None:
     """Absorb the rows of ``data``, writing ``h`` and ``P`` after each of the last ``len(h)``."""
     (T, r, energy), (X, y, noise) = state, data

@@ -17,11 +17,10 @@ means move.
 from typing import Any
 
 import numpy as np
-from numpy import uint64
 
 from estlib.core.linalg import CANCELLED, EPS, Array
 from estlib.engine import diffuse, rounding, tape
-from estlib.engine.compiling import inlined, kernel, summing
+from estlib.engine.compiling import inlined, kernel, summing, unsigned
 from estlib.engine.loadings import clear, copy, dot, gram, multiply, triangle
 from estlib.engine.work import Moments, Run, Step, Work
 
@@ -166,8 +165,8 @@ def _load(
 def _terms(state: Array, i: int, mean: Array, c: int, m: int) -> tuple[float, float]:
     """Row ``i`` of ``state`` times ``x[k]``'s entries in ``c``, and the size of its terms."""
     total = size = 0.0
-    for j in range(uint64(state.shape[1])):
-        term = state[uint64(i), j] * mean[uint64(c), uint64(m) + j]
+    for j in range(unsigned(state.shape[1])):
+        term = state[unsigned(i), j] * mean[unsigned(c), unsigned(m) + j]
         total, size = total + term, size + abs(term)
     return total, size
 
@@ -201,8 +200,8 @@ def _update(work: Work, p: int, std: float) -> None:
         return
     for c in range(series + tally.diffuse):
         innovation = mean[c, p]
-        for i in range(uint64(p + 1), uint64(tally.rows)):
-            mean[uint64(c), i] += gain[uint64(p), i] * innovation
+        for i in range(unsigned(p + 1), unsigned(tally.rows)):
+            mean[unsigned(c), i] += gain[unsigned(p), i] * innovation
         if not tally.diffuse:  # or else it is not yet a residual, but an equation for those sources
             work.loglik[c] -= (innovation / std) ** 2 / 2
 

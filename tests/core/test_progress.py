@@ -10,8 +10,8 @@ import pytest
 from jupyter_client.manager import run_kernel
 from nbclient import NotebookClient
 
-import estlib.engine.compiling  # noqa: F401
 from estlib.core import progress
+from estlib.engine import compiling
 
 CELL = """
 import os, time
@@ -71,15 +71,14 @@ def test_a_log_a_short_call_and_a_switch_show_nothing(stderr, monkeypatch):
     assert log.getvalue() == off.getvalue() == short.getvalue() == ""
 
 
-@pytest.mark.parametrize(("module", "count"), [("estlib.engine.forward", 1), ("other", 0)])
-def test_only_compiling_estlib_is_a_task(monkeypatch, module, count):
-    def loop():
-        return 1
-
-    loop.__module__, labels = module, []
+def test_compiling_is_a_task_and_interpreting_is_not(monkeypatch):
+    labels = []
     monkeypatch.setattr(progress._line, "begin", labels.append)
-    assert numba.njit(loop)() == 1
-    assert len(labels) == count
+    monkeypatch.setattr(compiling, "allowance", 5.0)
+    loop = compiling.compiled(eval("lambda size: size"), operations=lambda size: size)  # no cache
+    assert loop(1) == 1 and numba.njit(lambda: 2)() == 2 and not labels
+    assert loop(10**9) == loop(10**9) == 10**9
+    assert len(labels) == 1 and "compiling" in labels[0]
 
 
 def test_a_live_notebook_shows_progress_and_a_built_one_does_not():
