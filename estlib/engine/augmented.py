@@ -1,11 +1,12 @@
 """A model whose noise is a sum of parts, each with a variance of its own, and one series of it."""
 
-from typing import NamedTuple
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from estlib.core.checks import require_fits
-from estlib.core.coefficients import Coefficients
+from estlib.core.coefficients import Coefficients, padded
 from estlib.core.linalg import Array, blocks, diagonal
 from estlib.core.sampling import sample_parts
 from estlib.core.simulation import steps_of
@@ -15,6 +16,7 @@ from estlib.engine.stationary import stationary_cov
 from estlib.engine.units import natural_units
 
 FAINT = 1e-11  # the readings do not see a direction of the start that shows more weakly
+LONGEST = 10**8  # operations in one compiled call, which Ctrl-C cannot stop
 
 
 def joint_noise(system: System, c: Coefficients, part: Array, times: Array) -> Array:
@@ -76,16 +78,11 @@ class AugmentedFilter:
         y: Array,
         usual: Array,
     ) -> None:
+        from estlib.engine.score import Model, Sparse
+
         (N, m), n = y.shape, state.shape[2]
         require_fits(N * m * (m + 2 * n + 2), f"the likelihood of {N:,} steps")
-        self.state, self.noises, self.drive, self.y = (
-            np.array(M, order="C") if not (M.flags.c_contiguous and M.flags.writeable) else M
-            for M in (state, noises, drive, y)
-        )
-        self.patterns = tuple(
-            np.ascontiguousarray(np.argwhere(nonzero), np.uint64)
-            for nonzero in (state.any(axis=0), np.triu(noises.any(axis=(0, 1))))
-        )
+        self.state, self.noises, self.y = state, noises, y
         # A finite variance on top of an infinite one changes nothing, but it keeps the first
         # readings from being exact, and the filter stable.
         spread = np.sqrt(np.tensordot(usual, diagonal(noises), 1))[..., None]
@@ -95,38 +92,63 @@ class AugmentedFilter:
         extra = V @ V.T / (len(usual) * usual[:, None, None])
         self.starts = np.concatenate([starts + extra, [start.root @ start.root.T]])
         self.scales = not start.root.any()
+        M = padded(state[None], (0, 0), (m, 0))
+        self._model = Model(
+            M=Sparse.of(M),
+            transposed=Sparse.of(M.mT),
+            noises=Sparse.of(noises),
+            starts=Sparse.of(padded(self.starts[:-1, None], (m, 0), (m, 0))),
+            first=np.zeros((0, 0)),
+            drive=np.array(drive, order="C"),
+            y=np.array(y, order="C"),
+        )
 
         # Keep the directions that the readings see, in coordinates in which they are orthonormal.
-        # Their innovations are those of a series of zeros that starts there.
-        seen = np.empty((N * m, V.shape[1]))
-        self._use(np.zeros((n, 1)))
-        for j in range(V.shape[1]):
-            self.first[:, 0] = V[:, j]
-            self._run(usual[None], False, 0 * self.y, 0 * self.drive)
-            seen[:, j] = (self.rows[..., 0] * np.sqrt(self.precision)).ravel()
-        if seen.size:
+        self._start_at(start.mean, V)
+        sums, record = self._run(usual[None], stages=N)
+        if (seen := record.errors[1:].T).size:
             _, values, axes = np.linalg.svd(np.linalg.qr(seen, "r"), full_matrices=False)
             V = V @ (axes.T / np.maximum(values, 1e-300))[:, values > FAINT * values[0]]
-        self._use(np.column_stack([start.mean, V]))
-        self.exact = self._run(usual[None], False, self.y, self.drive)[0, 2]
+        self._start_at(start.mean, V)
+        self.gains, self.precision, self._exact = record.gains, record.precision, sums.exact[0]
         self.count = int(np.count_nonzero(self.precision)) - V.shape[1]
 
     def __call__(self, variances: Array, score: bool = False) -> LikelihoodTerms:
         """The terms for each row of ``variances``. One that makes a reading exact is impossible."""
-        out, count = self._run(variances, score, self.y, self.drive), len(self.noises)
-        possible = (out[:, 2] == self.exact) & np.isfinite(out.sum(axis=1))
-        if not possible.all():
-            out[~possible] = [np.inf, 1] + [0] * (1 + 2 * count)
-        return LikelihoodTerms(out[:, 0], out[:, 1], out[:, 3 : 3 + count], out[:, 3 + count :])
+        steps, diffuse = len(self.y), self.first.shape[1] - 1
+        sums, _ = self._run(variances, steps + diffuse + score * steps)
+        logdet, squares, exact, fit, trace = sums
+        finite = np.isfinite(logdet + squares + (fit + trace).sum(axis=1))
+        if (impossible := (exact != self._exact) | ~finite).any():
+            logdet[impossible], squares[impossible] = np.inf, 1
+            fit[impossible] = trace[impossible] = 0
+        return LikelihoodTerms(logdet, squares, fit, trace)
 
-    def _use(self, first: Array) -> None:
-        self.first, shape = np.ascontiguousarray(first), self.y.shape
-        self.gains, self.precision = np.zeros((*shape, self.state.shape[1])), np.zeros(shape)
-        self.rows = np.zeros((*shape, first.shape[1]))
+    def _start_at(self, mean: Array, directions: Array) -> None:
+        self.first, m = np.column_stack([mean, directions]), self.y.shape[1]
+        first = padded(np.hstack([self.starts[-1], self.first]), (m, 0), (m, 0))
+        self._model = self._model._replace(first=first)
 
-    def _run(self, variances: Array, score: bool, y: Array, drive: Array) -> Array:
-        from estlib.engine.score import likelihoods
+    def _run(self, variances: Array, stages: int) -> tuple[Any, Any]:
+        """The sums after so many stages, and the last row's record, from calls that are short."""
+        from estlib.engine.score import Record, Sums, likelihoods
 
-        model = self.state, self.noises, self.patterns, self.starts, self.first, drive
-        kept = self.gains, self.rows, self.precision
-        return likelihoods(*model, y, np.array(variances, order="C"), kept, score)
+        model, variances = self._model, np.array(variances, order="C")
+        (N, m), (size, width), rows = model.y.shape, model.first.shape, len(variances)
+        record = Record(
+            joint=np.empty((size, width)),
+            gains=np.zeros((N, m, size)),
+            precision=np.empty((N, m)),
+            errors=np.empty((width - size, N * m)),
+        )
+        shapes: Any = rows, rows, rows, variances.shape, variances.shape
+        sums = Sums(*map(np.zeros, shapes))
+        at_once, cuts = 1 + LONGEST // model.operations, [0, stages]
+        if stages > at_once:  # the stage of a diffuse direction is as long as the series
+            directions = range(N, min(N + width - size, stages))
+            cuts = sorted({*range(0, stages, at_once), *directions, stages})
+        for b in range(0, rows, group := max(at_once // stages, 1)):
+            some = Sums(*[column[b : b + group] for column in sums])
+            for begin, end in pairwise(cuts):
+                likelihoods(model, variances[b : b + group], record, some, begin, end)
+        return sums, record

@@ -3,187 +3,261 @@
 A search needs thousands of likelihoods, so this is de Jong's augmented filter in plain covariance
 form, over the nonzero entries of the model. Callers check it against the square-root recursion.
 
-Going forward, each step conditions the joint covariance of ``(y[k], x[k+1])`` on the readings.
-The columns of the mean are the series itself and then its loadings on the diffuse start. Going
-back, ``r`` and ``N`` are the gradient and the information of the later readings' log-density in
-that joint vector. A part ``W`` of its covariance then has the score ``(r' W r - tr N W) / 2``.
+It follows the joint vector ``(y[k], x[k+1])``, which is ``M`` times the one before, plus noise.
+Going forward, the array ``joint`` is ``[P | a | A]``: that vector's covariance, its mean, and its
+loadings on the diffuse start. Going back it is ``[N | r | R]``: the information and the gradient of
+the later readings' log-density, and the gradient's loadings. Both passes act on whole rows of it.
 """
 
+from typing import NamedTuple
+
 import numpy as np
-from numpy import uint64
 from numpy.typing import NDArray
 
 from estlib.core.linalg import Array
-from estlib.engine.compiling import compiled
+from estlib.engine.compiling import compiled, inlined, kernel, summing, unsigned
 
-Pattern = NDArray[np.uint64]  # the row and the column of each nonzero entry
+Places = NDArray[np.uint64]
 EXACT = 1e-13  # a reading is fixed once the others leave only this share of its variance
 
 
-@compiled
+class Sparse(NamedTuple):
+    """The nonzero entries of some matrices, with a row of ``values`` for each step or for all."""
+
+    matrix: Places
+    row: Places
+    column: Places
+    values: Array
+
+    @classmethod
+    def of(cls, stacks: Array) -> "Sparse":
+        """Those of an array of shape (matrices, steps, size, size), in the order of their rows."""
+        used = np.count_nonzero(stacks, axis=1) > 0
+        used[0, :, 0] |= ~used.any(axis=(0, 2))  # a product must write to every row
+        matrix, row, column = np.array(np.nonzero(used), np.uint64)
+        return cls(matrix, row, column, stacks[matrix, :, row, column].T.copy())
+
+
+class Model(NamedTuple):
+    """A model of the joint vector, and its readings."""
+
+    M: Sparse
+    transposed: Sparse
+    noises: Sparse  # what each part adds to P at a step
+    starts: Sparse  # and at the start
+    first: Array  # [P | a | A] at the start, without the parts
+    drive: Array  # what the known input adds to a
+    y: Array
+
+    @property
+    def operations(self) -> int:
+        """About how many a step takes, forward or back."""
+        size, width = self.first.shape
+        return (len(self.M.row) + (self.y.shape[1] + 1) * size) * (size + width)
+
+
+class Record(NamedTuple):
+    """What one pass leaves for the next."""
+
+    joint: Array
+    gains: Array  # (steps, m, m + n)
+    precision: Array  # (steps, m): of each innovation, or 0 if the reading was not used
+    errors: Array  # (1 + d, steps * m): the standardised errors of a, then of each column of A
+
+
+class Sums(NamedTuple):
+    """The results, with a row for each set of variances."""
+
+    logdet: Array
+    squares: Array
+    exact: Array  # how many readings had no variance
+    fit: Array  # r' W r, for each part W
+    trace: Array  # tr (N - R R') W
+
+
+def _operations(model: Model, variances: Array, _: Record, __: Sums, begin: int, end: int) -> int:
+    return len(variances) * (end - begin) * model.operations
+
+
+@compiled(operations=_operations)
 def likelihoods(
-    state: Array,
-    parts: Array,
-    patterns: tuple[Pattern, Pattern],
-    starts: Array,
-    first: Array,
-    drive: Array,
-    y: Array,
-    variances: Array,
-    kept: tuple[Array, Array, Array],
-    score: bool,
-) -> Array:
-    """For each row of ``variances``: the log-determinant, the residual sum of squares, how many
-    readings had no variance, and with ``score`` each part's ``r' W r`` and then its ``tr N W``.
+    model: Model, variances: Array, record: Record, sums: Sums, begin: int, end: int
+) -> None:
+    """For each row of ``variances``, add the stages from ``begin`` to ``end`` to the ``sums``.
 
-    The start has the covariance ``starts[-1]`` plus the parts' shares, and the means ``first``.
-    ``kept`` is left with the last row's gains, innovations and their precisions.
+    The stages are each step forward, then each diffuse direction, then each step back. With one
+    row, a call can go on from where the last one ended.
     """
-    (moves, noises), (gains, rows, precision) = patterns, kept
-    steps, m = y.shape
-    (n, columns), size, count = first.shape, state.shape[1], len(parts)
-    out = np.zeros((len(variances), 3 + 2 * count))
-    P, J, X = np.empty((n, n)), np.empty((size, size)), np.empty((size, columns))
-    a, half, turned = np.empty((n, columns)), np.empty((size, size)), np.empty((size, size))
-    S, before = np.empty((columns, columns)), np.empty(m)
+    steps, diffuse = len(model.y), len(record.errors) - 1
+    turn, last = steps + diffuse, 2 * steps + diffuse
     for b in range(len(variances)):
-        for i in range(n):
-            for j in range(n):
-                P[i, j] = starts[count, i, j]
-                for p in range(count):
-                    P[i, j] += variances[b, p] * starts[p, i, j]
-            for c in range(columns):
-                a[i, c] = first[i, c]
-        S.fill(0.0)
-        for k in range(steps):
-            at, noise_at = min(k, len(state) - 1), min(k, parts.shape[1] - 1)
-            half.fill(0.0)
-            J.fill(0.0)
-            X.fill(0.0)
-            for e in range(len(moves)):
-                row, column = moves[e, 0], moves[e, 1]
-                entry = state[at, row, column]
-                for j in range(n):
-                    half[j, row] += entry * P[column, j]
-                for c in range(columns):
-                    X[row, c] += entry * a[column, c]
-            for e in range(len(moves)):
-                row, column = moves[e, 0], moves[e, 1]
-                entry = state[at, row, column]
-                for j in range(row, uint64(size)):
-                    J[row, j] += entry * half[column, j]
-            for e in range(len(noises)):
-                row, column = noises[e, 0], noises[e, 1]
-                for p in range(count):
-                    J[row, column] += variances[b, p] * parts[p, noise_at, row, column]
-            for i in range(size):
-                X[i, 0] += drive[min(k, len(drive) - 1), i]
-            for p in range(m):
-                before[p] = J[p, p]
-            for p in range(m):
-                precision[k, p] = 0.0
-                if np.isnan(y[k, p]):
-                    continue
-                if not J[p, p] > EXACT * before[p]:
-                    out[b, 2] += 1
-                    continue
-                precision[k, p] = weight = 1 / J[p, p]
-                out[b, 0] += np.log(J[p, p])
-                for c in range(columns):
-                    rows[k, p, c] = (y[k, p] if c == 0 else 0.0) - X[p, c]
-                for i in range(uint64(p + 1), uint64(size)):
-                    gains[k, p, i] = gain = J[p, i] * weight
-                    for j in range(i, uint64(size)):
-                        J[i, j] -= gain * J[p, j]
-                    for c in range(columns):
-                        X[i, c] += gain * rows[k, p, c]
-                for i in range(1, columns):
-                    for c in range(i + 1):
-                        S[i, c] += weight * rows[k, p, i] * rows[k, p, c]
-            for i in range(n):
-                for j in range(i, n):
-                    P[i, j] = P[j, i] = J[m + i, m + j]
-                for c in range(columns):
-                    a[i, c] = X[m + i, c]
+        logdet, exact = forward(model, variances[b], record, begin, min(end, steps))
+        for stage in range(max(begin, steps), min(end, turn)):
+            logdet += regress(record.errors, 1 + stage - steps)
+        sums.logdet[b] += logdet
+        sums.exact[b] += exact
+        sums.squares[b] = dot(record.errors, 0, 0)
+        if end > turn:
+            backward(model, record, last - end, last - max(begin, turn), sums.fit[b], sums.trace[b])
 
-        # Regress the series on the diffuse start. Cholesky's factor makes those columns
-        # orthonormal, S[:, 0] becomes the coefficients, and the first column the residual.
-        for i in range(1, columns):
-            for c in range(1, i + 1):
-                for j in range(1, c):
-                    S[i, c] -= S[i, j] * S[c, j]
-                S[i, c] = np.sqrt(S[i, i]) if c == i else S[i, c] / S[c, c]
-            for j in range(1, i):
-                S[i, 0] -= S[i, j] * S[j, 0]
-            S[i, 0] /= S[i, i]
-            out[b, 0] += 2 * np.log(S[i, i])
-        for k in range(steps):
-            for p in range(m):
-                if precision[k, p] > 0:
-                    for i in range(1, columns):
-                        value = rows[k, p, i]
-                        for j in range(1, i):
-                            value -= S[i, j] * rows[k, p, j]
-                        rows[k, p, i] = value / S[i, i]
-                        rows[k, p, 0] -= S[i, 0] * rows[k, p, i]
-                    out[b, 1] += precision[k, p] * rows[k, p, 0] ** 2
-        if not score:
-            continue
 
-        # Now a and X hold r, and P and J hold N. The diffuse columns of r lower N.
-        a.fill(0.0)
-        P.fill(0.0)
-        for k in range(steps - 1, -1, -1):
-            at, noise_at = min(k, len(state) - 1), min(k, parts.shape[1] - 1)
-            J.fill(0.0)
-            X.fill(0.0)
-            for i in range(n):
-                for j in range(n):
-                    J[m + i, m + j] = (P[i, j] + P[j, i]) / 2
-                for c in range(columns):
-                    X[m + i, c] = a[i, c]
-            for p in range(m - 1, -1, -1):
-                if precision[k, p] > 0:
-                    for c in range(columns):
-                        X[p, c] = precision[k, p] * rows[k, p, c]
-                    for i in range(uint64(p + 1), uint64(size)):
-                        for c in range(columns):
-                            X[p, c] -= gains[k, p, i] * X[i, c]
-                        for j in range(uint64(p + 1), uint64(size)):
-                            J[p, j] -= gains[k, p, i] * J[i, j]
-                    J[p, p] = precision[k, p]
-                    for i in range(p + 1, size):
-                        J[i, p] = J[p, i]
-                        J[p, p] -= gains[k, p, i] * J[p, i]
-            for e in range(len(noises)):
-                row, column = noises[e, 0], noises[e, 1]
-                twice, information = 1.0 if row == column else 2.0, J[row, column]
-                for c in range(1, columns):
-                    information -= X[row, c] * X[column, c]
-                for p in range(count):
-                    entry = twice * parts[p, noise_at, row, column]
-                    out[b, 3 + p] += entry * X[row, 0] * X[column, 0]
-                    out[b, 3 + count + p] += entry * information
-            a.fill(0.0)
-            P.fill(0.0)
-            turned.fill(0.0)
-            for e in range(len(moves)):
-                row, column = moves[e, 0], moves[e, 1]
-                entry = state[at, row, column]
-                for j in range(size):
-                    turned[j, column] += entry * J[row, j]
-                for c in range(columns):
-                    a[column, c] += entry * X[row, c]
-            for e in range(len(moves)):
-                row, column = moves[e, 0], moves[e, 1]
-                for j in range(n):
-                    P[column, j] += state[at, row, column] * turned[row, j]
-        for i in range(n):
-            for j in range(n):
-                information = P[i, j]
-                for c in range(1, columns):
-                    information -= a[i, c] * a[j, c]
-                for p in range(count):
-                    out[b, 3 + p] += starts[p, i, j] * a[i, 0] * a[j, 0]
-                    out[b, 3 + count + p] += starts[p, i, j] * information
-    return out
+@kernel
+def forward(
+    model: Model, variances: Array, record: Record, begin: int, end: int
+) -> tuple[float, int]:
+    """Filter some steps. Give the sum of the innovations' log variances, and how many had none."""
+    joint, y, drive = record.joint, model.y, model.drive
+    size, m = len(joint), y.shape[1]
+    spare, before, logdet, exact = np.empty_like(joint), np.empty(m), 0.0, 0
+    if begin == 0:
+        copy(model.first, joint)
+        add_parts(model.starts, 0, variances, joint)
+    for k in range(begin, end):
+        transform(model.M, k, joint, spare)
+        add_parts(model.noises, k, variances, joint)
+        for i in range(size):
+            joint[i, size] += drive[min(k, len(drive) - 1), i]
+        for p in range(m):
+            before[p] = joint[p, p]
+        for p in range(m):
+            read, random = not np.isnan(y[k, p]), joint[p, p] > EXACT * before[p]
+            if read and random:
+                logdet += np.log(joint[p, p])
+                condition(record, k, p, y[k, p])
+            else:
+                exact += read
+                record.precision[k, p] = 0.0
+                for c in range(len(record.errors)):
+                    record.errors[c, k * m + p] = 0.0
+    return logdet, exact
+
+
+@inlined
+def condition(record: Record, k: int, p: int, reading: float) -> None:
+    """Condition the later rows on the reading of row ``p``: a step of Gaussian elimination."""
+    joint, size, m = record.joint, len(record.joint), record.precision.shape[1]
+    joint[p, size] -= reading
+    record.precision[k, p] = precision = 1 / joint[p, p]
+    for c in range(len(record.errors)):
+        record.errors[c, k * m + p] = joint[p, size + c] * np.sqrt(precision)
+    for i in range(p + 1, size):
+        record.gains[k, p, i] = gain = joint[i, p] * precision
+        add_row(joint, i, -gain, joint, p, joint.shape[1])
+
+
+@kernel
+def regress(errors: Array, direction: int) -> float:
+    """A step of Gram and Schmidt's regression of the series' errors on the diffuse directions'.
+
+    It leaves this direction's with unit length, and gives the logarithm of its information.
+    """
+    information = dot(errors, direction, direction)
+    factor = 1 / np.sqrt(information)
+    for k in range(errors.shape[1]):
+        errors[direction, k] *= factor
+    for other in range(len(errors)):
+        if other == 0 or other > direction:
+            coefficient = dot(errors, other, direction)
+            add_row(errors, other, -coefficient, errors, direction, errors.shape[1])
+    return np.log(information)
+
+
+@kernel
+def backward(model: Model, record: Record, begin: int, end: int, fit: Array, trace: Array) -> None:
+    """Go back through some steps, adding their terms of the score, and at last the start's."""
+    joint, spare = record.joint, np.empty_like(record.joint)
+    if end == len(model.y):
+        joint.fill(0.0)
+    for k in range(end - 1, begin - 1, -1):
+        for p in range(model.y.shape[1] - 1, -1, -1):
+            if record.precision[k, p] > 0:
+                add_reading(record, k, p)
+        add_score(model.noises, k, joint, fit, trace)
+        transform(model.transposed, k, joint, spare)
+        for i in range(len(joint)):  # an unstable M would magnify the asymmetry of rounding
+            for j in range(i):
+                joint[i, j] = joint[j, i] = (joint[i, j] + joint[j, i]) / 2
+    if begin == 0:
+        add_score(model.starts, 0, joint, fit, trace)
+
+
+@inlined
+def add_reading(record: Record, k: int, p: int) -> None:
+    """Fill row and column ``p`` from the later ones: the transpose of ``condition``."""
+    joint, size, m = record.joint, len(record.joint), record.precision.shape[1]
+    gains, precision = record.gains, record.precision[k, p]
+    for c in range(len(record.errors)):
+        joint[p, size + c] = record.errors[c, k * m + p] * np.sqrt(precision)
+    for i in range(p + 1, size):
+        add_row(joint, p, -gains[k, p, i], joint, i, joint.shape[1])
+    information = precision
+    for i in range(p + 1, size):
+        joint[i, p] = joint[p, i]
+        information -= gains[k, p, i] * joint[p, i]
+    joint[p, p] = information
+
+
+@inlined
+def add_parts(parts: Sparse, k: int, variances: Array, joint: Array) -> None:
+    """``P += Σ variance W``, over the parts ``W`` of step ``k``."""
+    k = min(k, len(parts.values) - 1)
+    for e in range(len(parts.row)):
+        joint[parts.row[e], parts.column[e]] += variances[parts.matrix[e]] * parts.values[k, e]
+
+
+@inlined
+def add_score(parts: Sparse, k: int, joint: Array, fit: Array, trace: Array) -> None:
+    """``fit += r' W r`` and ``trace += tr (N - R R') W``, for each part ``W`` of step ``k``."""
+    k, size = min(k, len(parts.values) - 1), len(joint)
+    for e in range(len(parts.row)):
+        part, i, j, value = parts.matrix[e], parts.row[e], parts.column[e], parts.values[k, e]
+        fit[part] += value * joint[i, size] * joint[j, size]
+        trace[part] += value * (joint[i, j] - dot(joint, i, j, size + 1))
+
+
+@inlined
+def transform(M: Sparse, k: int, joint: Array, spare: Array) -> None:
+    """``[P | a | A]`` becomes ``M [(M P)' | a | A]``, with the ``M`` of step ``k``."""
+    size, width = joint.shape
+    multiply(M, k, joint, size, spare)
+    for i in range(size):
+        for j in range(size):
+            joint[i, j] = spare[j, i]
+    multiply(M, k, joint, width, spare)
+    copy(spare, joint)
+
+
+@inlined
+def multiply(M: Sparse, k: int, source: Array, width: int, product: Array) -> None:
+    """``product[:, :width] = M[k] @ source[:, :width]``."""
+    k = min(k, len(M.values) - 1)
+    for e in range(len(M.row)):
+        row, column, value = M.row[e], M.column[e], M.values[k, e]
+        if e > 0 and row == M.row[e - 1]:
+            add_row(product, row, value, source, column, width)
+        else:
+            for j in range(width):
+                product[row, j] = value * source[column, j]
+
+
+@inlined
+def copy(source: Array, target: Array) -> None:
+    """``target[:] = source``, which numba takes seconds to compile."""
+    for i in range(source.size):
+        target.flat[i] = source.flat[i]
+
+
+@inlined
+def add_row(target: Array, i: int, factor: float, source: Array, j: int, width: int) -> None:
+    """``target[i, :width] += factor * source[j, :width]``."""
+    for c in range(width):
+        target[i, c] += factor * source[j, c]
+
+
+@summing
+def dot(rows: Array, i: int, j: int, start: int = 0) -> float:
+    """``rows[i, start:] @ rows[j, start:]``."""
+    total = 0.0
+    for c in range(unsigned(start), unsigned(rows.shape[1])):
+        total += rows[i, c] * rows[j, c]
+    return total
