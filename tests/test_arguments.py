@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import estlib as el
-from estlib.core.dates import is_even
+from estlib.core.times.axis import TimeAxis
 
 NAN = np.nan
 AB, BA = ["a", "b"], ["b", "a"]
@@ -166,7 +166,7 @@ def test_uneven_times_on_even_steps():
     own = el.DiscreteSystem([[[1, h], [0, 1]] for h in (1, 1, 10, 0)], [1, 0])
     assert_allclose(el.KalmanFilter(own, el.Noise(0, 1), cov0="diffuse").run(y).value[-1], [12, 1])
     assert_allclose(pair(C=1).run(y).value[-1], 3.75)  # a constant does not feel the time
-    assert is_even(np.round(1958 + np.arange(30) / 12, 2))
+    assert TimeAxis(np.round(1958 + np.arange(30) / 12, 2), "times").is_even
 
 
 def test_times_other_than_those_sampled():

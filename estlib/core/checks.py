@@ -14,6 +14,7 @@ from estlib.core.labels import labels_of, square_labels
 from estlib.core.linalg import Array, diagonal, is_definite, outer, scales, symmetric
 
 MAX_BYTES = 4 * 2**30
+_SORT = "Use sort_index(), or reset_index(drop=True) if the rows are already in the order of time"
 Size = tuple[int | None, int | None]
 
 
@@ -268,16 +269,11 @@ def warn_of_dated_row(value: object, size: int, name: str) -> None:
         )
 
 
-def as_times(value: ArrayLike, steps: int | None = None) -> Array:
-    """A vector of times that never decrease."""
-    require_sorted(times := as_list(value, "times", steps), "times")
-    return times
-
-
 def require_sorted(times: Any, name: str) -> None:
     """Refuse numbers or dates that decrease."""
     if (backwards := np.flatnonzero(times[1:] < times[:-1])).size:
         k = backwards[0] + 1
         raise EstlibError(
             f"{name} must be sorted, but {name}[{k}] = {times[k]} follows {times[k - 1]}"
+            + (f". {_SORT}" if name.endswith(".index") else "")
         )

@@ -1,11 +1,15 @@
 """Long stacks of matrices are made chunk by chunk, so that the work space stays small."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TypeVar
 
 import numpy as np
 
 from estlib.core.checks import require_fits
 from estlib.core.linalg import Array
+
+T = TypeVar("T")
+Chunks = Iterator[tuple[slice, T]]  # consecutive steps, a few at a time
 
 ENTRIES = 2**16  # in one working array of one chunk
 
@@ -15,9 +19,9 @@ def chunk_length(entries: int) -> int:
     return max(ENTRIES // entries, 4)
 
 
-def slices(count: int, length: int) -> list[slice]:
-    """Consecutive slices of at most ``length`` that cover ``count`` steps."""
-    return [slice(k, min(k + length, count)) for k in range(0, count, length)]
+def slices(count: int, length: int, start: int = 0) -> list[slice]:
+    """Consecutive slices of at most ``length`` that cover the steps from ``start`` to ``count``."""
+    return [slice(k, min(k + length, count)) for k in range(start, count, length)]
 
 
 def join_chunks(chunks: Iterable[tuple[slice, Sequence[Array]]], count: int) -> list[Array]:

@@ -6,6 +6,8 @@ exact discrete form of a continuous system.
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,14 +17,7 @@ from estlib.core import panels
 from estlib.core.checks import require_fits
 from estlib.core.chunks import chunk_length, slices
 from estlib.core.errors import EstlibError
-from estlib.core.linalg import (
-    Array,
-    blocks,
-    diagonal,
-    outer,
-    scales,
-    symmetric,
-)
+from estlib.core.linalg import EPS, Array, blocks, diagonal, outer, scales, symmetric
 
 
 class RiccatiTerms(NamedTuple):
@@ -48,7 +43,10 @@ class Flow(NamedTuple):
     def of(cls, fundamental: Array) -> "Flow":
         """The flow over short panels, from the Hamiltonian system's fundamental matrices."""
         n = fundamental.shape[-1] // 2
-        back = panels.near_identity_inverse(fundamental[..., :n, :n])
+        if fundamental[..., :n, n:].any():
+            back = panels.near_identity_inverse(fundamental[..., :n, :n])
+        else:  # with S = 0 this is Van Loan's formula
+            back = fundamental[..., n:, n:].mT.copy()
         noise, information = fundamental[..., n:, :n] @ back, back @ fundamental[..., :n, n:]
         return cls(back.mT, symmetric(noise), symmetric(information))
 
@@ -70,13 +68,15 @@ class Flow(NamedTuple):
     def extend(self, which: NDArray, later: "Flow") -> None:
         """Lengthen some of the intervals, in place, by those that follow them."""
         A, Q, J = self.take(which)
-        scale = scales(Q)[..., None]
-        coupling = (np.eye(Q.shape[-1]) + Q @ later.information) * (scale.mT / scale)
-        damping = np.linalg.inv(coupling) * (scale / scale.mT)
-        onward = later.transition @ damping
+        onward = later.transition
+        if later.information.any():
+            scale = scales(Q)[..., None]
+            coupling = (np.eye(Q.shape[-1]) + Q @ later.information) * (scale.mT / scale)
+            damping = np.linalg.inv(coupling) * (scale / scale.mT)
+            onward = onward @ damping
+            self.information[which] = symmetric(J + A.mT @ later.information @ damping @ A)
         self.transition[which] = onward @ A
         self.noise[which] = symmetric(later.noise + onward @ Q @ later.transition.mT)
-        self.information[which] = symmetric(J + A.mT @ later.information @ damping @ A)
 
 
 def _concatenate(flows: list[Flow]) -> Flow:
@@ -90,12 +90,18 @@ def _entry_sizes(largest: Array) -> Array:
     return np.maximum(largest, blocks([[largest[:n, :n], S], [Q, largest[n:, n:]]]))
 
 
-class Riccati(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Riccati:
     """The equation whose coefficients at a vector of times are ``terms(times)``."""
 
     terms: Callable[[Array], RiccatiTerms]
     time_varying: bool
     breaks: Array
+
+    @cached_property
+    def _exponential(self) -> panels.Exponential:
+        """That of a constant equation's Hamiltonian."""
+        return panels.Exponential(self.terms(np.zeros(1)).hamiltonian()[0])
 
     def refined(self, times: Array) -> tuple[Array, Array]:
         """Panel edges that include ``times`` and the breaks, and the Hamiltonian at the nodes."""
@@ -117,8 +123,7 @@ class Riccati(NamedTuple):
 
     def flows(self, times: Array) -> Iterator[tuple[slice, Flow]]:
         """The flow from each of the sorted ``times`` to the next, in consecutive chunks."""
-        varying = self.time_varying and times[-1] > times[0]
-        chunks = self._varying_flows(times) if varying else self._constant_flows(times)
+        chunks = self._varying_flows(times) if self.time_varying else self._constant_flows(times)
         while True:
             with np.errstate(over="ignore", invalid="ignore"):
                 if (chunk := next(chunks, None)) is None:
@@ -130,12 +135,15 @@ class Riccati(NamedTuple):
             yield chunk
 
     def _constant_flows(self, times: Array) -> Iterator[tuple[slice, Flow]]:
-        terms = self.terms(times[:1])
-        constant = Riccati(lambda _: terms, False, self.breaks)
-        for at in slices(len(times) - 1, chunk_length(terms.A.size)):
-            yield at, constant.steps(times[at.start : at.stop + 1], np.inf)[0]
+        for at in slices(len(times) - 1, chunk_length(self._exponential.M.size // 4)):
+            flows, kinds, _ = self._doubled(times[at.start : at.stop + 1], np.inf)
+            yield at, flows.take(kinds)
 
     def _varying_flows(self, times: Array) -> Iterator[tuple[slice, Flow]]:
+        if times[-1] == times[0]:  # no time passes, so the coefficients may as well be constant
+            terms = self.terms(times[:1])
+            yield from Riccati(lambda _: terms, False, self.breaks).flows(times)
+            return
         first, begun = 0, None  # `begun` is the flow from times[first] to the present chunk
         for edges, steps in self._panels(times):
             if begun is not None:
@@ -154,18 +162,33 @@ class Riccati(NamedTuple):
             starts = np.concatenate([edges[:-1] for edges in chunks])
             return _concatenate([*flows]), np.searchsorted(starts, times)
 
-        M = self.terms(times[:1]).hamiltonian()[0]
-        widths, kind = np.unique(np.diff(times), return_inverse=True)
-        halvings = np.ceil(np.log2(np.maximum(panels.rate(M) * widths / panels.REACH, 1)))
-        steps = Flow.of(panels.exponential(M, widths / 2**halvings))
+        flows, kinds, repeats = self._doubled(times, max_growth)
+        size = 4 * repeats.sum() * self._exponential.M.size
+        require_fits(size, f"following this system up to t = {times[-1]:g}")
+        counts = repeats.astype(int)
+        return flows.take(np.repeat(kinds, counts)), np.append(0, np.cumsum(counts))
+
+    def _doubled(self, times: Array, max_growth: float) -> tuple[Flow, NDArray[np.intp], Array]:
+        """A constant equation's flows, by a short step that is doubled again and again.
+
+        Returns a flow for each distinct width, which of them each interval has, and how often the
+        interval repeats it. That is once, unless the transition would grow past ``max_growth``.
+        """
+        exponential = self._exponential
+        widths, kinds = np.unique(np.diff(times), return_inverse=True)
+        halvings = np.ceil(np.log2(np.maximum(exponential.rate * widths / panels.REACH, 1)))
+        flows, doubled = Flow.of(exponential(widths / 2**halvings)), halvings > 0
         while (short := np.flatnonzero(halvings)).size:
             if np.isfinite(max_growth):
-                short = short[panels.rate(steps.transition[short]) <= max_growth]
+                short = short[panels.rate(flows.transition[short]) <= max_growth]
                 if not short.size:
                     break
-            steps.extend(short, steps.take(short))
+            flows.extend(short, flows.take(short))
             halvings[short] -= 1
-        repeats = 2 ** halvings[kind]
-        require_fits(4 * repeats.sum() * M.size, f"following this system up to t = {times[-1]:g}")
-        counts = repeats.astype(int)
-        return steps.take(np.repeat(kind, counts)), np.append(0, np.cumsum(counts))
+        if doubled.any() and not flows.information.any():
+            # An entry that passes through zero within the rounding of the times is zero. The sine
+            # of half a turn is one, and what rounding leaves of it would pass for information.
+            n = flows.transition.shape[-1]
+            speed = abs(exponential.M[n:, n:] @ flows.transition) * doubled[:, None, None]
+            flows.transition[abs(flows.transition) < 16 * EPS * abs(times).max() * speed] = 0
+        return flows, kinds, 2 ** halvings[kinds]

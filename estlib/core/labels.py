@@ -55,11 +55,12 @@ def noise_labels(noise: object, name: str, **rows: object) -> None:
             if (theirs := labels_of(value)) is None or len(theirs) != len(own) or len(own) == 1:
                 continue
             same_order({other: theirs, name: own})
-            if not (axis or own.equals(theirs) or _is_default(own) or _is_default(theirs)):
+            if not (axis or own.equals(theirs) or is_default(own) or is_default(theirs)):
                 raise EstlibError(
                     f"{other} and {name} must have the same index: they are paired by position"
                 )
 
 
-def _is_default(labels: Any) -> bool:
+def is_default(labels: Any) -> bool:
+    """Whether these are the labels that pandas gives when it is given none."""
     return bool(labels.equals(sys.modules["pandas"].RangeIndex(len(labels))))

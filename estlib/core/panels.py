@@ -3,6 +3,7 @@
 No step here solves a linear system or takes a norm, so no answer depends on the states' units.
 """
 
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -116,18 +117,26 @@ def propagate(M: Array, widths: Array) -> tuple[Array, Array]:
     return inside, np.eye(size) + np.einsum("j,pj...->p...", WEIGHTS, slope)
 
 
-def exponential(M: Array, widths: Array) -> Array:
-    """``exp(M h)`` for each short width ``h``, by Taylor's series.
+class Exponential:
+    """``exp(M h)`` for short widths ``h``, by Taylor's series.
 
     Each entry is accurate relative to its own size, however small the width.
     """
-    longest = widths.max(initial=0) or 1.0
-    terms = taylor_terms(M * longest)
-    powers = np.vander(widths / longest, len(terms), increasing=True)
-    return (powers @ terms.reshape(len(terms), -1)).reshape(-1, *M.shape)
+
+    def __init__(self, M: Array) -> None:
+        self.M, self.rate = M, float(rate(M))
+        self._terms: dict[int, Array] = {}  # (M h)ᵏ / k!, for each h that is a power of 2
+
+    def __call__(self, widths: Array) -> Array:
+        exponent = math.frexp(widths.max(initial=0) or 1e-300)[1]
+        if exponent not in self._terms:
+            self._terms[exponent] = _taylor_terms(np.ldexp(self.M, exponent))
+        terms = self._terms[exponent]
+        powers = np.vander(np.ldexp(widths, -exponent), len(terms), increasing=True)
+        return (powers @ terms.reshape(len(terms), -1)).reshape(-1, *self.M.shape)
 
 
-def taylor_terms(M: Array) -> Array:
+def _taylor_terms(M: Array) -> Array:
     """``Mᵏ / k!`` from ``k = 0``, as far as a panel needs them."""
     powers, count = np.eye(len(M))[None], len(M) + 18
     while len(powers) < count:

@@ -1,6 +1,8 @@
 """What the estimators return."""
 
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,6 +11,7 @@ import numpy as np
 
 from estlib.core.errors import EstlibError, optional
 from estlib.core.linalg import Array, diagonal
+from estlib.core.times.axis import TimeAxis
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -146,5 +149,9 @@ class Track:
 
 def abscissa(index: Any, times: Array) -> Any:
     """What a plot puts on its time axis: the index if that holds numbers or dates, else times."""
-    index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
-    return index if index is not None and index.dtype.kind in "iufM" else times
+    if index is None or index.dtype.kind in "iufM":
+        return times if index is None else index
+    with suppress(EstlibError), warnings.catch_warnings(action="ignore"):
+        if (axis := TimeAxis.of_index(index)) and axis.values.dtype.kind in "iM":
+            return axis.values  # periods, or dates as objects or as text
+    return times

@@ -1,11 +1,12 @@
 """Exact discrete equivalents of a continuous system. Inputs are held between the times."""
 
-from collections.abc import Iterable, Iterator
-from typing import Any, Protocol
+from collections.abc import Iterable
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from estlib.core.chunks import join_chunks
+from estlib.core.chunks import Chunks, join_chunks
 from estlib.core.coefficients import Coefficient, Coefficients, evaluate
 from estlib.core.errors import EstlibError
 from estlib.core.flow import Riccati, RiccatiTerms
@@ -13,11 +14,21 @@ from estlib.core.growth import warn_of_growth
 from estlib.core.linalg import Array, blocks, outer, scales, symmetric
 from estlib.core.noise import UNCORRELATED, PerReading
 
-Steps = tuple[Coefficients, Array]  # a discrete system's matrices, and its noise covariances
-Chunks = Iterator[tuple[slice, Steps]]  # consecutive steps, a few at a time
+
+class Steps(NamedTuple):
+    """Consecutive steps of a discrete system: its matrices, and the covariance of its noise."""
+
+    c: Coefficients
+    noise: Array
+
+    @classmethod
+    def joined(cls, chunks: Iterable[tuple[slice, "Steps"]], count: int) -> "Steps":
+        """All ``count`` steps. A stack that is constant may have the length 1."""
+        *c, noise = join_chunks(((at, (*c, noise)) for at, (c, noise) in chunks), count)
+        return cls(Coefficients(*c), noise)
 
 
-class Model(Protocol):
+class Continuous(Protocol):
     """What sampling reads of a continuous system."""
 
     states: int
@@ -30,122 +41,105 @@ class Model(Protocol):
     def coefficients(self, times: Array, missing: Any = False) -> Coefficients: ...
 
 
-def motion_of(system: Model, noise: Coefficient, path: bool) -> Riccati:
+class Sampler:
+    """Makes the steps of a continuous system with one noise, at any times.
+
+    The state that moves is ``x``, or for a ``path`` it is ``(x, z)``. With ``warn``, there is a
+    warning if an unstable mode drowns the others within one step.
+    """
+
+    def __init__(self, system: Continuous, noise: Coefficient, path: bool, warn: bool = True):
+        self.system, self.noise, self.path, self.warn = system, noise, path, warn
+        self.size = system.states + (system.outputs if path else 0)
+        intensity = noise.between() if isinstance(noise, PerReading) else noise
+        terms = partial(_motion, system, intensity, path)
+        self._motion = Riccati(terms, system.time_varying or callable(intensity), system.breaks)
+
+    def moves(self, times: Array) -> Chunks[tuple[Array, Array]]:
+        """The transition from each time to the next, which acts on the state and then on the held
+        inputs, and the noise that the move adds."""
+        size, warn = self.size, self.warn
+        for at, flow in self._motion.flows(times):
+            if warn and warn_of_growth(flow.transition[:, :size, :size], times[at.start :]):
+                warn = False
+            yield at, (flow.transition[:, :size], flow.noise[:, :size, :size])
+
+    def steps(self, times: Array, missing: Any = False, first: int = 0) -> Chunks[Steps]:
+        """A step for each time: the reading there, then the move to the next time, if there is one.
+
+        The readings are numbered from ``first``. One that is ``missing`` needs no variance.
+        """
+        missing = np.broadcast_to(missing, (len(times), self.system.outputs))
+        size, known = self.size, self.size + self.system.known_inputs
+        for at, (transition, added) in self.moves(np.append(times, times[-1])):
+            c, own = self._constant_readings or self.readings(
+                times[at], missing[at], first + at.start
+            )
+            noise = np.empty((len(added), *own.shape[1:]))
+            noise[:] = own
+            noise[:, :size, :size] = added
+            A, B, E = transition[..., :size], transition[..., size:known], transition[..., known:]
+            yield at, Steps(c._replace(A=A, B=B, E=E), noise)
+
+    def increments(self, times: Array) -> Chunks[Steps]:
+        """The steps of a path's increments, ``y[k] = z(times[k+1]) - z(times[k])``."""
+        n, m = self.system.states, self.system.outputs
+        edges = [n, n + m, n + m + self.system.known_inputs]
+        G, H = np.split(np.eye(n + m)[None], [n], axis=1)
+        for at, (transition, noise) in self.moves(times):
+            A, _, B, E = np.split(transition[:, :n], edges, axis=-1)
+            C, _, D, F = np.split(transition[:, n:], edges, axis=-1)
+            yield at, Steps(Coefficients(A, B, C, D, E, F, G, H), noise)
+
+    @cached_property
+    def _constant_readings(self) -> Steps | None:
+        if self.path or not (self.system.time_varying or callable(self.noise)):
+            return self.readings(np.zeros(1), False, 0)
+        return None
+
+    def readings(self, times: Array, missing: Any, first: int) -> Steps:
+        """The ``C``, ``D`` and ``F`` of the readings, with a noise that is that of ``(x, y)``.
+
+        A path reads ``z`` exactly. Unlike its increments, that form loses nothing in a gap.
+        """
+        n, m, noise = self.system.states, self.system.outputs, self.noise
+        identity = np.eye(n + m)[None]
+        G, H = identity[:, :n], identity[:, n:]
+        c = self.system.coefficients(times, missing)
+        if self.path:
+            return Steps(c._replace(C=H, D=0 * c.D, F=0 * c.F, G=identity, H=0 * H), 0 * identity)
+        if isinstance(noise, PerReading):
+            W = noise.at_readings(c, times, first, missing)
+        else:
+            W = evaluate(noise, times, "noise")
+        loadings = blocks([[c.G], [c.H]])
+        cov = symmetric(loadings @ W @ loadings.mT)
+        if (abs(cov / outer(scales(cov)))[:, :n, n:] > 1e-12).any():
+            raise EstlibError(UNCORRELATED)
+        cov[:, :n] = cov[:, :, :n] = 0
+        return Steps(c._replace(G=G, H=H), cov)
+
+
+def _motion(system: Continuous, intensity: Coefficient, path: bool, t: Array) -> RiccatiTerms:
     """The equation of ``(x, u, v)``, or with ``path`` of ``(x, z, u, v)``, as one unread state."""
-    n, m = system.states, system.outputs * path
+    n, m = system.states, system.outputs if path else 0
     held = system.known_inputs + system.uncertain_inputs
-    size = n + m + held
-    intensity = noise.between() if isinstance(noise, PerReading) else noise
-
-    def terms(t: Array) -> RiccatiTerms:
-        c, still = system.coefficients(t, missing=not path), np.zeros((held, size))
-        z = [c.C[:, :m], np.zeros((m, m)), c.D[:, :m], c.F[:, :m]]
-        A = blocks([[c.A, np.zeros((n, m)), c.B, c.E], z, [still]])
-        G = blocks([[c.G], [c.H[:, :m]], [np.zeros((held, c.G.shape[-1]))]])
-        Q = symmetric(G @ evaluate(intensity, t, "noise") @ G.mT)
-        return RiccatiTerms(A, Q, np.zeros((1, size, size)))
-
-    return Riccati(terms, system.time_varying or callable(intensity), system.breaks)
+    c, size = system.coefficients(t, missing=not path), n + m + held
+    z = [c.C[:, :m], np.zeros((m, m)), c.D[:, :m], c.F[:, :m]]
+    A = blocks([[c.A, np.zeros((n, m)), c.B, c.E], z, [np.zeros((held, size))]])
+    G = blocks([[c.G], [c.H[:, :m]], [np.zeros((held, c.G.shape[-1]))]])
+    Q = symmetric(G @ evaluate(intensity, t, "noise") @ G.mT)
+    return RiccatiTerms(A, Q, np.zeros((1, size, size)))
 
 
-def _moves(
-    system: Model, noise: Coefficient, times: Array, path: bool, warn: bool
-) -> Iterator[tuple[slice, Array, Array]]:
-    """The transition from each time to the next, in the moving rows, and the noise that it adds."""
-    size = system.states + system.outputs * path
-    for at, flow in motion_of(system, noise, path).flows(times):
-        warn = warn and not warn_of_growth(flow.transition[:, :size, :size], times[at.start :])
-        yield at, flow.transition[:, :size], flow.noise[:, :size, :size]
-
-
-def sample_increments(system: Model, noise: Coefficient, times: Array) -> Chunks:
-    """The steps from each time to the next, with ``y[k] = z(times[k+1]) - z(times[k])``."""
-    n, m = system.states, system.outputs
-    edges = [n, n + m, n + m + system.known_inputs]
-    G, H = np.split(np.eye(n + m)[None], [n], axis=1)
-    for at, transition, cov in _moves(system, noise, times, path=True, warn=True):
-        A, _, B, E = np.split(transition[:, :n], edges, axis=-1)
-        C, _, D, F = np.split(transition[:, n:], edges, axis=-1)
-        yield at, (Coefficients(A, B, C, D, E, F, G, H), cov)
-
-
-def sample_path(system: Model, noise: Coefficient, times: Array, warn: bool = True) -> Chunks:
-    """One step for each time, with the state ``(x, z)``, of which ``z`` is read exactly.
-
-    Unlike the increments, this form loses nothing when a value of ``z`` is missing.
-    """
-    still = path_reading(system)
-    for at, transition, cov in _moves(system, noise, np.append(times, times[-1]), True, warn):
-        yield at, with_move(still, transition, cov)
-
-
-def sample_points(
-    system: Model, noise: Coefficient, times: Array, missing: Any = False, warn: bool = True
-) -> Chunks:
-    """One step for each time, with ``y[k]`` read at that instant. The last step takes no time.
-
-    A reading that is ``missing`` needs no variance.
-    """
-    missing = np.broadcast_to(missing, (len(times), system.outputs))
-    for at, transition, cov in _moves(system, noise, np.append(times, times[-1]), False, warn):
-        still = point_readings(system, noise, times[at], at.start, missing[at])
-        yield at, with_move(still, transition, cov)
-
-
-def sample_parts(system: Model, parts: Iterable[Array], times: Array) -> Iterator[Array]:
-    """For each part of the noise, the noise of the steps of ``sample_points``: (N, n + m, n + m).
-
-    The map is linear, so a part may be any symmetric matrix. Whatever correlates the process with
-    the readings is left out.
-    """
-    n, count, grid = system.states, len(times), np.append(times, times[-1])
-    H = system.coefficients(times, missing=True).H
+def sample_parts(system: Any, parts: Any, times: Array) -> Any:
+    """The noise of each step between point readings, for each part."""
+    n, H = system.states, system.coefficients(times, missing=True).H
     for part in parts:
-        cov = np.zeros((count, n + H.shape[1], n + H.shape[1]))
+        cov = np.zeros((len(times), n + H.shape[1], n + H.shape[1]))
         cov[:, n:, n:] = symmetric(H @ part @ H.mT)
-        for at, _, added in _moves(system, part, grid, path=False, warn=False):
+        for at, (_, added) in Sampler(system, part, False, False).moves(
+            np.append(times, times[-1])
+        ):
             cov[at, :n, :n] = added
         yield cov
-
-
-def joined(chunks: Chunks, count: int) -> Steps:
-    """All ``count`` steps. A stack that is constant may have the length 1."""
-    *c, cov = join_chunks(((at, (*c, cov)) for at, (c, cov) in chunks), count)
-    return Coefficients(*c), cov
-
-
-def path_reading(system: Model) -> Steps:
-    """The reading of ``z`` from the state ``(x, z)``, as a step that takes no time."""
-    n, size = system.states, system.states + system.outputs
-    one, inputs = np.eye(size)[None], (system.known_inputs, system.uncertain_inputs)
-    B, E = (np.zeros((1, size, width)) for width in inputs)
-    c = Coefficients(one, B, one[:, n:], B[:, n:], E, E[:, n:], one, 0 * one[:, n:])
-    return c, 0 * one
-
-
-def point_readings(
-    system: Model, noise: Coefficient, times: Array, first: int, missing: Any = False
-) -> Steps:
-    """The readings at ``times``, numbered from ``first``, as steps that take no time."""
-    n, c = system.states, system.coefficients(times, missing)
-    if isinstance(noise, PerReading):
-        W = noise.at_readings(c, times, first, missing)
-    else:
-        W = evaluate(noise, times, "noise")
-    GH = blocks([[c.G], [c.H]])
-    cov = symmetric(GH @ W @ GH.mT)
-    if (abs(cov / outer(scales(cov)))[:, :n, n:] > 1e-12).any():
-        raise EstlibError(UNCORRELATED)
-    cov[:, :n] = cov[:, :, :n] = 0
-    G, H = np.split(np.eye(cov.shape[-1])[None], [n], axis=1)
-    return c._replace(A=G[..., :n], B=0 * c.B[:1], E=0 * c.E[:1], G=G, H=H), cov
-
-
-def with_move(still: Steps, transition: Array, added: Array) -> Steps:
-    """Readings that take no time, each followed by a move that ``motion_of`` has given."""
-    (c, reading), size = still, added.shape[-1]
-    cov, known = np.empty((len(added), *reading.shape[1:])), size + c.B.shape[-1]
-    cov[:] = reading
-    cov[:, :size, :size] = added
-    A, B, E = transition[..., :size], transition[..., size:known], transition[..., known:]
-    return Coefficients(A, B, c.C, c.D, E, c.F, c.G, c.H), cov

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estlib.core.checks import as_count, as_covariance, as_series, as_times, as_vector, require_fits
+from estlib.core.checks import as_count, as_covariance, as_list, as_series, as_vector, require_fits
 from estlib.core.coefficients import Coefficient
-from estlib.core.dates import as_reading_times
 from estlib.core.errors import EstlibError
 from estlib.core.labels import Named, labels_of, same_order, square_labels
 from estlib.core.linalg import Array, blocks, factor
-from estlib.core.noise import Noise, NoiseLike, noise_at
-from estlib.core.sampling import Chunks, Steps, joined, sample_path, sample_points
+from estlib.core.noise import Noise, NoiseLike
+from estlib.core.sampled import sample
 from estlib.core.spacing import check_steps
-from estlib.core.systems import ContinuousSystem, System, as_system, reads_path, reads_points
+from estlib.core.systems import System, as_system, reads_points
+from estlib.core.times.axis import TimeAxis
 
 Seed = int | np.random.Generator | None
 
@@ -28,28 +28,9 @@ class Simulation(NamedTuple):
     y: Array
 
 
-def chunks_of(
-    system: System, noise: Coefficient, times: Array, missing: Any = False, warn: bool = True
-) -> Chunks:
-    """One discrete step for each time, a few at a time. A path gets the state ``(x, z)``."""
-    if not isinstance(system, ContinuousSystem):
-        steps = np.arange(len(times))
-        c = system.coefficients(steps, missing)
-        whole = c, noise_at(noise, c, steps, missing)
-        return iter([(slice(0, len(steps)), whole)])
-    if system.readings == "points":
-        return sample_points(system, noise, times, missing, warn)
-    if times[0] != 0:
-        raise EstlibError(
-            f"times must start at 0, the time that mean0 and cov0 describe, but start at {times[0]}"
-            '. For values of C x in place of its integral z, give the system readings="points"'
-        )
-    return sample_path(system, noise, times, warn)
-
-
-def steps_of(system: System, noise: Coefficient, times: Array, missing: Any = False) -> Steps:
-    """All the steps of ``chunks_of``, as stacks."""
-    return joined(chunks_of(system, noise, times, missing), len(times))
+def steps_of(system: System, noise: Coefficient, times: Array, missing: Any = False) -> Any:
+    """All the steps of the sampled model."""
+    return sample(system, noise, times, missing).steps
 
 
 def as_input(
@@ -139,14 +120,14 @@ def simulate(
         raise EstlibError(f"a continuous system needs a vector of times, got {times!s}")
     N = np.size(times) if np.ndim(times) else as_count(times, "times")
     require_fits(2 * paths * N * (n + m + system.noises), f"{paths:,} paths of {N:,} steps")
-    if reads_points(system):
-        grid = as_reading_times(times, "times")[0]
-    else:
-        grid = as_times(times) if np.ndim(times) else np.arange(N, dtype=float)
-    # Beside the state that it draws, a mode that is lost to rounding is too small to matter.
-    chunks = chunks_of(system, checked := system.noise_matrix(noise), grid, warn=False)
+    grid, checked = np.arange(N, dtype=float), system.noise_matrix(noise)
     if np.ndim(times):
-        check_steps(system, checked, grid, "times")
+        axis = TimeAxis(times if reads_points(system) else as_list(times, "times"), "times")
+        grid = axis.times
+        check_steps(system, checked, axis)
+    model = sample(system, checked, grid)
+    # Beside the state that it draws, a mode that is lost to rounding is too small to matter.
+    chunks = model.chunks(warn=False)
     labels = model_labels(system, noise, mean0, cov0)
     same_order({"u": labels_of(u), "v": labels_of(v), "times": labels_of(times)})
     for name, value in (("u", u), ("v", v)):
@@ -155,7 +136,7 @@ def simulate(
     rng, draw = np.random.default_rng(seed), draw or np.random.Generator.standard_normal
 
     # Time comes first while stepping. Row k of `path` is y[k], then x[k+1].
-    x = np.zeros((paths, n + m * reads_path(system)))
+    x = np.zeros((paths, model.states))
     x[:, :n] = first = mean + draw(rng, (paths, n)) @ root.T
     shocks = draw(rng, (N, paths, n + m if system.continuous else system.noises))
     known = as_input(u, "u", system.known_inputs, paths, N).swapaxes(0, 1)

@@ -5,22 +5,63 @@ from typing import Any
 import numpy as np
 
 from estlib.core.coefficients import Coefficient
-from estlib.core.dates import SLACK, are_dates, as_reading_times, is_even, warn_if_uneven
 from estlib.core.errors import warn
 from estlib.core.linalg import EPS
 from estlib.core.systems import DiscreteSystem, Sampled, System
+from estlib.core.times.axis import TimeAxis
+from estlib.core.times.calendar import SLACK, FixedStep
+
+MANY = 0.1  # with more than this share of its rows absent, a series may follow some other rule
+REMEDY = 'Use a ContinuousSystem with readings="points", or give each missing time a row of NaN'
 
 
-def check_steps(system: System, noise: Coefficient, times: Any, name: str, first: int = 0) -> bool:
-    """Warn, and return True, if these times of the steps from ``first`` on do not fit the model."""
+def check_steps(system: System, noise: Coefficient, axis: TimeAxis, first: int = 0) -> bool:
+    """Warn, and return True, if the times of the steps from ``first`` on do not fit the model."""
     if not isinstance(system, DiscreteSystem):
         return False
     if system._sampled is not None:
-        return _differ(system._sampled, times, name, first)
-    return not is_even(times) and _steps_alike(system, noise) and warn_if_uneven(times, name, first)
+        return not axis.counts and _differ(system._sampled, axis, first)
+    if _is_regular(system, axis) or not steps_alike(system, noise):
+        return False
+    steps = np.diff(axis.times)
+    usual = np.sort(steps)[(len(steps) - 1) // 2]
+    k = abs(steps - usual).argmax()
+    warn(
+        f"{axis.name} is unevenly spaced: the step to row {first + k + 1} is "
+        f"{axis.describe(steps[k])}, and others are {axis.describe(usual)}. "
+        f"But the model takes the same step from each row to the next. {REMEDY}"
+    )
+    return True
 
 
-def _steps_alike(system: DiscreteSystem, noise: Any) -> bool:
+def _is_regular(system: DiscreteSystem, axis: TimeAxis) -> bool:
+    """Whether each row is one step on. Jitter matters only if the step is the system's own."""
+    if axis.is_even or not axis.is_complete:
+        return axis.is_even
+    return system._takes_any_step or not isinstance(axis.rule, FixedStep)
+
+
+def can_skip_rows(system: System, noise: Coefficient) -> bool:
+    """Whether the model says what happens in a step for which the data have no row."""
+    if not isinstance(system, DiscreteSystem) or system._sampled is not None:
+        return False
+    if system.time_varying or np.asarray(noise).ndim > 2 or np.asarray(system.B).any():
+        return False
+    return steps_alike(system, noise)
+
+
+def warn_of_many_gaps(axis: TimeAxis) -> None:
+    """Say that the absent rows count as gaps, if they are so many that the rule is in doubt."""
+    assert axis.rule is not None and axis.steps is not None
+    if axis.absent > MANY * (axis.absent + len(axis.steps)):
+        warn(
+            f"{axis.name} goes in steps of {axis.describe(axis.rule.length)}, but {axis.absent} of "
+            f"them have no row, the first before row {(np.diff(axis.steps) > 1).argmax() + 1} of "
+            f"y. They count as gaps. If each row is one step, drop the index. {REMEDY}"
+        )
+
+
+def steps_alike(system: DiscreteSystem, noise: Any) -> bool:
     """Whether every step moves the state in the same way, and does move it."""
     A, B, E, G = (np.asarray(getattr(system, name)) for name in "ABEG")
     moves = np.flatnonzero(G.reshape(-1, system.noises).any(axis=0))
@@ -30,28 +71,29 @@ def _steps_alike(system: DiscreteSystem, noise: Any) -> bool:
     return bool((A != np.eye(system.states)).any() or B.any() or E.any() or Q.any())
 
 
-def _differ(sampled: Sampled, times: Any, name: str, first: int) -> bool:
-    given, dated = as_reading_times(times, name)[0], are_dates(times)
+def _differ(sampled: Sampled, axis: TimeAxis, first: int) -> bool:
+    given = axis.times
     rounding = 8 * EPS * max(abs(given).max(), abs(sampled.times).max())
     for start in range(first, first + 1 + sampled.increments):  # a span goes by either of its ends
         own = sampled.times[start : start + len(given)]
         if len(own) < len(given):  # that is an error of its own
             return False
         theirs, steps, slack = np.diff(given), np.diff(own), 1e-6
-        if dated != sampled.dated:  # the unit of the numbers is not known
-            if is_even(times) and is_even(own):
+        if axis.dated != sampled.dated:  # the unit of the numbers is not known
+            if axis.is_even and TimeAxis(own, "times").is_even:
                 return False
             theirs, slack = theirs * (steps.sum() / (theirs.sum() or 1)), SLACK
-        elif sampled.varies and not dated:  # then the origin matters too
+        elif sampled.varies and not axis.dated:  # then the origin matters too
             theirs, steps = np.append(given[0] - own[0], theirs), np.append(0, steps)
         if (abs(theirs - steps) <= slack * steps + rounding).all():
             return False
     own = sampled.times[first : first + len(given)]
-    shown = (np.array2string(t, threshold=6, precision=6, separator=", ") for t in (own, given))
+    kept, held = (
+        np.array2string(t, threshold=6, precision=6, separator=", ") for t in (own, given)
+    )
     warn(
-        "the system was sampled at the times {}, and keeps those steps, but {name} holds {}{unit}. "
-        'Sample it at these times, or filter the ContinuousSystem with readings="points"'.format(
-            *shown, name=name, unit=" in days" * dated
-        )
+        f"the system was sampled at the times {kept}, and keeps those steps, but {axis.name} holds "
+        f"{held}{' in days' if axis.dated else ''}. Sample it at these times, or filter the "
+        'ContinuousSystem with readings="points"'
     )
     return True

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estlib.core.checks import as_array, as_matrix, as_times, require_fits
+from estlib.core.checks import as_array, as_list, as_matrix, require_fits
 from estlib.core.coefficients import (
     Coefficient,
     CoefficientLike,
@@ -19,13 +19,13 @@ from estlib.core.coefficients import (
     padded,
     shape_of,
 )
-from estlib.core.dates import as_reading_times
 from estlib.core.errors import EstlibError
 from estlib.core.frozen import Frozen
 from estlib.core.labels import Named, labels_of, same_order
 from estlib.core.linalg import Array
 from estlib.core.noise import NoiseLike, PerReading, Split, as_noise, as_point_noise, as_step_noise
-from estlib.core.sampling import joined, sample_increments, sample_points
+from estlib.core.sampling import Sampler, Steps
+from estlib.core.times.axis import TimeAxis
 
 Readings = Literal["path", "increments", "points"]
 
@@ -164,6 +164,7 @@ class DiscreteSystem(System):
 
     continuous = False
     _sampled: Sampled | None = None
+    _takes_any_step = False  # its step is whatever the data have, so their jitter does no harm
 
     def __init__(
         self,
@@ -275,22 +276,25 @@ class ContinuousSystem(System):
         array([[6. , 0. ],
                [0. , 0.5]])
         """
-        dates, absent = None, np.zeros((1, self.outputs), bool)
+        dated, absent = False, np.zeros((1, self.outputs), bool)
         if _as_readings(self.readings if readings is None else readings) == "points":
-            grid, dates = as_reading_times([times] if np.isscalar(times) else times, "times")
+            axis = TimeAxis([times] if np.isscalar(times) else times, "times")
+            grid, dated = axis.times, axis.dated
             checked = as_point_noise(noise, self._split, grid[:1].tolist())
             if isinstance(checked, PerReading) and len(checked.absent) >= len(grid):
                 unknown = checked.absent[: len(grid), None]
                 absent = (
                     (evaluate(self.H, grid, "H")[..., -unknown.shape[2] :] != 0) & unknown
                 ).any(2)
-            chunks = sample_points(self, checked, grid, absent)
+            chunks = Sampler(self, checked, path=False).steps(grid, absent)
             count = len(grid)
         else:
-            if not (count := len(grid := as_times(times)) - 1):
+            grid = TimeAxis(as_list(times, "times"), "times").times
+            if not (count := len(grid) - 1):
                 raise EstlibError("times must have at least two entries to give an increment")
-            chunks = sample_increments(self, as_noise(noise, self._split, "noise", True), grid)
-        c, cov = joined(chunks, count)
+            checked = as_noise(noise, self._split, "noise", True)
+            chunks = Sampler(self, checked, path=True).increments(grid)
+        c, cov = Steps.joined(chunks, count)
         present = {
             name: np.broadcast_to(M, (count, *M.shape[1:]))
             for name, M in c._asdict().items()
@@ -300,7 +304,7 @@ class ContinuousSystem(System):
         if absent.any():  # a variance that was not given stays so
             cov, (k, i) = cov.copy(), np.nonzero(absent)
             cov[k, self.states + i, self.states + i] = np.nan
-        origin = Sampled(grid, dates is not None, count < len(grid), self.time_varying)
+        origin = Sampled(grid, dated, count < len(grid), self.time_varying)
         system._set(_sampled=origin, _labels=self._labels)
         return system, cov
 

@@ -4,6 +4,7 @@ from numpy.typing import ArrayLike
 
 from estlib.core.results import Track
 from estlib.filters.linear import LinearFilter
+from estlib.filters.model import TrueModel
 
 
 class KalmanFilter(LinearFilter):
@@ -39,7 +40,7 @@ class KalmanFilter(LinearFilter):
     array([1. , 1.5, 3. ])
     """
 
-    _has_likelihood = True
+    _kind = TrueModel
 
     def smooth(
         self, y: ArrayLike, *, times: ArrayLike | None = None, u: ArrayLike | None = None

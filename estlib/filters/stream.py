@@ -1,48 +1,26 @@
 """A filter that takes its readings one at a time."""
 
+import copy
 from numbers import Real
-from typing import Any, Protocol, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from estlib.core.checks import as_array, warn_of_dated_row
-from estlib.core.coefficients import Coefficient
-from estlib.core.dates import is_date, time_of
 from estlib.core.errors import EstlibError
 from estlib.core.gaps import blank, known_input, may_have_gaps, undescribed
 from estlib.core.labels import Named, labels_of, same_order
 from estlib.core.linalg import Array, diagonal
 from estlib.core.noise import noise_at
-from estlib.core.sampling import joined
+from estlib.core.sampling import Sampler, Steps
 from estlib.core.spacing import check_steps
-from estlib.core.stepper import Stepper
-from estlib.core.systems import ContinuousSystem, System, reads_path
+from estlib.core.systems import ContinuousSystem, reads_path
+from estlib.core.times.axis import TimeAxis
+from estlib.core.times.dates import is_date, time_of
 from estlib.engine.recursion import Loop, Recursion
-from estlib.engine.start import Start
 from estlib.engine.work import Output, read_only
-
-Lane = tuple[Recursion, Start, bool]  # a recursion to run, its start, and whether it is lenient
-
-
-class Filter(Protocol):
-    """What a stream reads of a filter."""
-
-    system: System
-    noise: Coefficient
-    _labels: dict[str, Named]
-
-    @property
-    def _has_likelihood(self) -> bool: ...
-
-    @property
-    def _unknown_inputs(self) -> bool: ...
-
-    def _first_state(self) -> Start: ...
-
-    def _lanes(self, times: Array, missing: Any = False) -> list[Lane]: ...
-
-    def _check_times(self, times: Array) -> None: ...
+from estlib.filters.model import FilterModel, model_of
 
 
 class Stream:
@@ -50,7 +28,7 @@ class Stream:
 
     Any filter's ``stream()`` makes one. After each update its attributes are the last row of what
     ``run`` gives for the readings so far; before the first they describe the start. It can be
-    pickled or copied with ``copy.deepcopy``, and then goes on from where it was.
+    pickled or copied with ``copy.copy``, and then goes on from where it was.
 
     Attributes
     ----------
@@ -74,13 +52,13 @@ class Stream:
     [3.]
     """
 
-    def __init__(self, filter: Filter) -> None:
-        system, start = filter.system, filter._first_state()
-        self._filter, self._n, self._m, self.count = filter, system.states, system.outputs, 0
-        self._steps = (
-            _Timed(filter, system) if isinstance(system, ContinuousSystem) else _Counted(filter)
-        )
-        self._labels, self._gaps = dict(filter._labels), may_have_gaps(system, filter.noise)
+    def __init__(self, filter: Any) -> None:
+        self._model = model = model_of(filter)
+        system, start = model.system, model.first_state
+        self._n, self._m, self.count = system.states, system.outputs, 0
+        timed = isinstance(system, ContinuousSystem)
+        self._steps = _ContinuousSteps(model) if timed else _DiscreteSteps(model)
+        self._labels, self._gaps = dict(model.labels), may_have_gaps(system, model.noise)
         self._y, self._no_input = np.full((1, 1, self._m), np.nan), read_only(np.zeros((1, 1, 0)))
         self._out, self._spare = (Output.empty(1, 1, self._m, len(start.mean), True) for _ in "ab")
         self._out.filtered.value[:], self._out.filtered.cov[:] = start.moments()
@@ -99,7 +77,7 @@ class Stream:
         u : shape (inputs,)
             The known input, if the system has one.
         """
-        reading, size = _as_row(y, "y", self._m), self._filter.system.known_inputs
+        reading, size = _as_row(y, "y", self._m), self._model.system.known_inputs
         if u is None and size:
             raise EstlibError(f"the system has a known input: give u, shape ({size},)")
         if u is not None and not size:
@@ -110,7 +88,7 @@ class Stream:
             labels = _with_labels(_with_labels(labels, y, "y", self._m), u, "u", size)
         t = self._steps.take(reading, known, time, self.count, self._spare)
         if self._gaps and np.isnan(reading).any():
-            f, cov = self._filter, self._spare.expected.cov
+            f, cov = self._model, self._spare.expected.cov
             cov[:] = blank(
                 cov, undescribed(f.system, f.noise, np.array([self.count]), np.array([t]))
             )
@@ -141,7 +119,11 @@ class Stream:
 
     @property
     def loglik(self) -> float | None:
-        return float(self._out.loglik[0]) if self._filter._has_likelihood else None
+        return float(self._out.loglik[0]) if self._model.is_true else None
+
+    def __copy__(self) -> Self:
+        """A stream that goes on by itself. Only the model, which never changes, is shared."""
+        return copy.deepcopy(self, {id(self._model): self._model})
 
     def __repr__(self) -> str:
         return f"<Stream: {self.count} readings, {np.array2string(self.value, precision=4)}>"
@@ -166,27 +148,26 @@ def _with_labels(labels: dict[str, Named], row: Any, name: str, size: int) -> di
     return labels | {name: labels[name] | {earlier: own}}
 
 
-class _Counted:
+class _DiscreteSteps:
     """The steps of a discrete system."""
 
-    def __init__(self, filter: Filter) -> None:
-        self.filter, system = filter, filter.system
-        stacks: list[Any] = [filter.noise, *(getattr(system, name) for name in "ABCDEFGH")]
+    def __init__(self, model: FilterModel) -> None:
+        self.model, system = model, model.system
+        stacks: list[Any] = [model.noise, *(getattr(system, name) for name in "ABCDEFGH")]
         self.length = min((len(M) for M in stacks if M.ndim == 3), default=0)
-        self.gaps = may_have_gaps(system, filter.noise)  # each reading is checked when it comes
+        self.gaps = may_have_gaps(system, model.noise)  # each reading is checked when it comes
         self.recent: list[Any] | None = []  # the last times, until they have been warned of
-        lanes = filter._lanes(np.arange(max(self.length, 1.0)), self.gaps)
-        self.loops = [
-            (recursion.loop(start.is_diffuse), lenient) for recursion, start, lenient in lanes
-        ]
-        self.works = [
-            loop.work(lane[1], 1) for (loop, _), lane in zip(self.loops, lanes, strict=True)
-        ]
+        stages = model.stages(np.arange(max(self.length, 1.0)), self.gaps)
+        self.loops, self.works = [], []
+        for recursion, start, lenient in stages:
+            loop = recursion.loop(start.is_diffuse)
+            self.loops.append((loop, lenient))
+            self.works.append(loop.work(start, 1))
 
     def take(self, y: Array, u: Array, time: Any, k: int, out: Output) -> float:
-        system, missing = self.filter.system, self.gaps and np.isnan(y[0])
+        system, missing = self.model.system, self.gaps and np.isnan(y[0])
         if self.gaps or 0 < self.length <= k:  # this says which stack has run out, or holds NaN
-            noise_at(self.filter.noise, system.coefficients([k], missing), [k], missing)
+            noise_at(self.model.noise, system.coefficients([k], missing), [k], missing)
         if u.size:
             u = known_input(system, u, y, np.zeros(0), k)
         works = [work.copy() for work in self.works]
@@ -199,7 +180,7 @@ class _Counted:
 
     def _note(self, time: Any, k: int) -> None:
         """Hold the last three times against the model's steps. Other labels are let be."""
-        recent, f = [*(self.recent or [])[-2:], time], self.filter
+        recent, f = [*(self.recent or [])[-2:], time], self.model
         self.recent = []
         if not (is_date(time) or isinstance(time, Real)):
             return
@@ -212,38 +193,42 @@ class _Counted:
         even = (
             len(steps) == 2 and steps[0] == steps[1] and getattr(f.system, "_sampled", None) is None
         )
-        warned = not even and check_steps(f.system, f.noise, recent, "time", k + 1 - len(recent))
-        self.recent = None if warned else recent
+        first = k + 1 - len(recent)
+        if even or not check_steps(f.system, f.noise, TimeAxis(recent, "time"), first):
+            self.recent = recent
+        else:
+            self.recent = None
 
 
-class _Timed:
+class _ContinuousSteps:
     """The steps of a continuous system.
 
     A step holds a reading and the move that follows it, whose length only the next reading tells.
     So each reading is taken twice: at once, with no move, and again when the next one comes.
     """
 
-    def __init__(self, filter: Filter, system: ContinuousSystem) -> None:
-        self.filter, self.stepper = filter, Stepper(system, filter.noise)
-        self.constant = not (system.time_varying or callable(filter.noise))
+    def __init__(self, model: FilterModel) -> None:
+        system: Any = model.system
+        self.model, self.sampler = model, Sampler(system, model.noise, reads_path(system))
+        self.constant = not (system.time_varying or callable(model.noise))
         self.work: Any = None  # before the last reading
         self.last: tuple[Array, Array, float] | None = None
         self.first_time, self.seen = None, np.zeros(system.outputs, bool)
         self.kept: tuple[float, Loop, Loop] | None = None  # for the last length of step
-        self.units: Array = np.ones(self.stepper.size)
+        self.units: Array = np.ones(self.sampler.size)
 
     def take(self, y: Array, u: Array, time: Any, k: int, out: Output) -> float:
         if time is None:
             raise EstlibError("a continuous system needs the time of each reading")
         first_time = self.first_time if k else time
-        t, path = time_of(time, first_time), reads_path(self.filter.system)
+        t, path = time_of(time, first_time), reads_path(self.model.system)
         if path and (t != time or not (k or t == 0)):
             raise EstlibError(
                 f"the times of a path are numbers from 0, got {time}. "
                 'For values of C x in place of its integral z, give the system readings="points"'
             )
         if u.size:
-            u = known_input(self.filter.system, u, y, np.array([t]))
+            u = known_input(self.model.system, u, y, np.array([t]))
         old_y, old_u, before = self.last or (y, u, t)
         move, read = self._loops(before, t, k, old_y, y)
         work = self.work.copy()
@@ -260,16 +245,15 @@ class _Timed:
         """The last reading with the move to ``t1``, and the new one with no move."""
         if self.constant and self.kept and self.kept[0] == t1 - t0:
             return self.kept[1:]
-        self.filter._check_times(np.array([t1]))
-        own = not self.constant  # then a missing reading may have NaN for its C or its variance
-        chunks = (
-            (slice(0, 1), self.stepper(t0, t1, max(k - 1, 0), own and np.isnan(old_y[0]))),
-            (slice(1, 2), self.stepper(t1, t1, k, own and np.isnan(y[0]))),
-        )
-        recursion = Recursion.of(
-            *joined(iter(chunks), 2), unknown_inputs=self.filter._unknown_inputs
-        )
-        start = self.filter._first_state()
+        if not t0 <= t1:
+            raise EstlibError(f"times must be sorted, but {t1:.12g} follows {t0:.12g}")
+        self.model.check_times(np.array([t1]))
+        times, missing = np.array([t0, t1]), np.isnan([old_y[0, 0], y[0, 0]])
+        if not k:  # there is no earlier reading yet
+            times, missing = times[1:], missing[1:]
+        steps = Steps.joined(self.sampler.steps(times, missing, max(k - 1, 0)), len(times))
+        recursion = Recursion.of(*steps, unknown_inputs=self.model.unknown_inputs)
+        start = self.model.first_state
         # Units need a move. Once a filter has had some it keeps them, or numba would compile anew.
         loop = recursion.loop(t1 > t0 and self.work.is_diffuse if k else start.is_diffuse)
         if not k:

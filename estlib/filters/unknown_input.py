@@ -1,5 +1,7 @@
 """The filter whose error does not depend on the uncertain input, however large that is."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -25,6 +27,7 @@ from estlib.engine.recursion import Recursion
 from estlib.engine.riccati import Gain, kalman_gain
 from estlib.engine.start import Start
 from estlib.filters.linear import LinearFilter
+from estlib.filters.model import FilterModel
 
 
 class UnknownInputFilter(LinearFilter):
@@ -76,8 +79,6 @@ class UnknownInputFilter(LinearFilter):
     array([   0., 1002.])
     """
 
-    _unknown_inputs = True
-
     def __init__(
         self,
         system: System,
@@ -89,14 +90,21 @@ class UnknownInputFilter(LinearFilter):
         C0: ArrayLike | None = None,
         noise0: ArrayLike | None = None,
     ) -> None:
-        super().__init__(system, noise, cov0=cov0, mean0=mean0)
+        model = _UnknownInputModel.of(system, noise, mean0, cov0)
         if z0 is not None and noise0 is not None:
-            self._set(_start=_after_reading(self._start, z0, C0, noise0))
+            model = replace(model, start=_after_reading(model.start, z0, C0, noise0))
         elif any(part is not None for part in (z0, C0, noise0)):
             absent = "z0" if z0 is None else "noise0"
             raise EstlibError(f"an initial reading needs z0 and noise0, but {absent} is not given")
+        self._assume(model)
 
-    def _gain(self, c: Coefficients, noise: Array) -> Gain:
+
+class _UnknownInputModel(FilterModel):
+    """The input ``v`` is wholly unknown at every step."""
+
+    unknown_inputs = True
+
+    def gain(self, c: Coefficients, noise: Array) -> Gain:
         kalman = kalman_gain(c, noise)
         if not c.F.size:
             return kalman
@@ -116,11 +124,11 @@ class UnknownInputFilter(LinearFilter):
         offset = c.E @ inverse @ white + product(c.G @ noise @ c.H.mT, free.mT) @ free
         return _BlindGain(offset, product(free, c.C).mT @ free)
 
-    def _check_times(self, times: Array) -> None:
+    def check_times(self, times: Array) -> None:
         system = self.system
         if reads_path(system) and system.time_varying:  # refuses an unseen input
             for at in slices(len(times), chunk_length(system.states**2)):
-                self._gain(system.coefficients(times[at]), evaluate(self.noise, times[at], "noise"))
+                self.gain(system.coefficients(times[at]), evaluate(self.noise, times[at], "noise"))
 
 
 class _BlindGain(Gain):

@@ -6,22 +6,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estlib.core.checks import as_covariance
-from estlib.core.dates import are_dates, is_even
+from estlib.core.checks import as_covariance, require_fits
 from estlib.core.errors import ConvergenceWarning, EstlibError, warn
 from estlib.core.frozen import Frozen
 from estlib.core.linalg import Array
 from estlib.core.noise import as_noise
 from estlib.core.progress import shows_progress
+from estlib.core.series import Series
 from estlib.core.systems import System, as_system, reads_points
 from estlib.filters.kalman import KalmanFilter
-from estlib.filters.minimax.bands import Band, as_confidence, band
-from estlib.filters.series import Series
+from estlib.filters.minimax.bands import Band, as_confidence, band, with_future
+from estlib.filters.model import FilterModel, model_of
 from estlib.fitting.checks import Checks, check_innovations
 from estlib.fitting.likelihood import Likelihood
 from estlib.fitting.peaks import Peak, find_peaks
 from estlib.fitting.region import Region
 from estlib.fitting.structural import Structural, TimedStructural
+from estlib.fitting.timing import in_time, longest_period, warn_of_clock_change
 
 
 class Fit(Frozen):
@@ -77,7 +78,7 @@ class Fit(Frozen):
 
         The estimate is the fitted smoother's. ``std`` is its worst case over the region.
         """
-        return band(self.filter, self.region(confidence)._search, self._data, confidence)
+        return band(model_of(self.filter), self.region(confidence)._search, self._data, confidence)
 
     def forecast(
         self, ahead: ArrayLike, confidence: float = 0.95, *, u_ahead: ArrayLike | None = None
@@ -87,8 +88,10 @@ class Fit(Frozen):
         ``ahead`` and ``u_ahead`` are as for :meth:`WorstCase.forecast`, and the rest as for
         :meth:`smooth`.
         """
-        members = self.region(confidence)._search
-        return band(self.filter, members, self._data, confidence, (ahead, u_ahead))
+        model, data = model_of(self.filter), self._data
+        future = with_future(model, data, ahead, u_ahead)
+        warn_of_clock_change(model.system, data, future)
+        return band(model, self.region(confidence)._search, data, confidence, future)
 
     def __repr__(self) -> str:
         pairs = zip(self.names, self.variances, strict=True)
@@ -117,9 +120,10 @@ def fit_noise(
     Parameters
     ----------
     system : DiscreteSystem or ContinuousSystem
-        Such as :func:`structural` gives. That one takes even steps, or any ``times``.
+        Such as :func:`structural` gives. That one takes the steps of the index, or any ``times``.
+        With no seasons, dates or floats that are uneven or have gaps serve as ``times``.
     y, times, u
-        One series, as for :meth:`KalmanFilter.run`.
+        One series, as for :meth:`KalmanFilter.run`. A row that the index skips is a gap.
     parts : sequence of covariances, optional
         Each is r variances, a matrix of shape (r, r) or a ``Noise``. By default they are a
         structural model's own, or else each diagonal entry of the noise is one.
@@ -148,14 +152,16 @@ def fit_noise(
     >>> print(band.value.round(2), band.tuned_std.round(2), band.std.round(2))
     [[5.]] [[1.39]] [[2.67]]
     """
-    system, times = _in_time(as_system(system), y, times)
+    system, times = in_time(as_system(system), y, times)
     parts, names = _as_parts(system, parts)
-    some = KalmanFilter(system, parts.sum(axis=0), cov0=cov0, mean0=mean0)  # checks the start
-    data = Series.of(some, y, times, u)
-    period = _longest_period(system, data)
-    start = some._first_state()
-    start = start._replace(root=0 * start.root) if some._stationary else start
-    likelihood = Likelihood(system, parts, names, data, start, some._stationary)
+    some = FilterModel.of(system, parts.sum(axis=0), mean0, cov0)
+    data = some.series(y, times, u)
+    if reads_points(system):
+        data = _without_repeats(data)
+    warn_of_clock_change(system, data, data)
+    start = some.first_state
+    start = start._replace(root=0 * start.root) if some.stationary else start
+    likelihood = Likelihood(system, parts, names, data, start, some.stationary)
     peaks = find_peaks(likelihood)
 
     def run(variances: Array) -> tuple[KalmanFilter, Any]:
@@ -177,7 +183,7 @@ def fit_noise(
         message = f"the search for the variances stopped on a slope of {best.slope:.2g}"
         warn(f"{message}, short of the peak", ConvergenceWarning)
     ratios = int(np.count_nonzero(best.variances)) - 1
-    checks = check_innovations(track, data.columns, ratios, period)
+    checks = check_innovations(track, data.columns, ratios, longest_period(system, data))
     if not checks.ok:
         warn(f"the model does not fit, so its bands may not hold: {checks.complaint()}")
     fit = Fit()
@@ -187,34 +193,25 @@ def fit_noise(
     return fit
 
 
-def _in_time(system: System, y: Any, times: Any) -> tuple[System, Any]:
-    """A structural model takes steps, unless it is given times or its index is uneven."""
-    if not isinstance(system, Structural):
-        return system, times
-    index: Any = getattr(y, "index", None)
-    timed = hasattr(index, "dtype") and (index.dtype.kind == "f" or are_dates(index))
-    if times is None and timed and not is_even(index):
-        if system.seasons:
-            unit = "days" if are_dates(index) else "the index's unit"
-            raise EstlibError(
-                "y.index is uneven, so it is unclear what the periods of the seasons count. Put "
-                f"NaN rows in the gaps to count steps, or pass times=y.index to count in {unit}"
+def _without_repeats(data: Series) -> Series:
+    """Leave out the readings that only repeat others, if no two readings at one time differ.
+
+    Such a pair would say that the readings have no noise, and the likelihood would have no peak.
+    """
+    y = data.y.copy()
+    for column, name in zip(y.T, data.columns, strict=True):
+        read = np.flatnonzero(~np.isnan(column))
+        earlier, later = read[:-1], read[1:]
+        tied = data.times[earlier] == data.times[later]
+        tied &= (data.u[earlier] == data.u[later]).all(axis=1)
+        if tied.any() and (column[earlier] == column[later])[tied].all():
+            column[later[tied]] = np.nan
+            more = f", as do {tied.sum() - 1} more" if tied.sum() > 1 else ""
+            warn(
+                f"row {later[tied][0]} of {name} repeats the time and the value of an earlier "
+                f"one{more}. Each such reading is used once"
             )
-        times = index
-    return (system, None) if times is None else (system.at_any_times(), times)
-
-
-def _longest_period(system: System, data: Series) -> float:
-    """That of a structural model's seasons, in rows."""
-    if not isinstance(system, Structural | TimedStructural) or not system.seasons:
-        return 0
-    steps = np.diff(np.unique(data.times))
-    if system.continuous and len(steps) and min(system.seasons) < 1.999 * steps.min():
-        raise EstlibError(
-            f"a season of {min(system.seasons):g} is too short for readings that are at least "
-            f"{steps.min():g} apart. With times, periods count in the unit of time: days for dates"
-        )
-    return max(system.seasons) / (float(np.median(steps)) if len(steps) else 1)
+    return data._replace(y=y)
 
 
 def _as_parts(system: System, parts: Any) -> tuple[Array, tuple[str, ...]]:
@@ -222,6 +219,7 @@ def _as_parts(system: System, parts: Any) -> tuple[Array, tuple[str, ...]]:
     if parts is None and isinstance(system, Structural | TimedStructural):
         return system.parts, system.part_names
     if parts is None:
+        require_fits(8 * r**3, f"fitting a variance to each of {r:,} noises")
         return np.eye(r)[:, :, None] * np.eye(r), tuple(f"w[{j}]" for j in range(r))
     if not np.iterable(parts) or not (parts := list(parts)):
         raise EstlibError(f"parts must list covariances, got {parts!r}")

@@ -10,15 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from estlib.core.dates import is_even
 from estlib.core.errors import EstlibError, EstlibWarning, optional, warn
 from estlib.core.linalg import Array
+from estlib.core.times.axis import TimeAxis
+from estlib.core.times.dates import DAYS
 from estlib.lab.page import table
 from estlib.lab.record import record
 from estlib.lab.tables import read_table
-
-DAYS = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1, "week": 7}
-DAYS |= {"month": 365.25 / 12, "year": 365.25}
 
 
 class OwnTable:
@@ -85,33 +83,22 @@ class OwnTable:
         return np.array(since.total_seconds() / 86400 / DAYS[time_unit] if self.dated else since)
 
     def on_even_steps(self) -> Any:
-        """The data with an empty row for each skipped step; None if the times have no step."""
-        data, pd = self.data, optional("pandas")
-        index = data.index
-        if is_even(index):
+        """The data with one row for each step, and NaN in a gap; None if the times have no step."""
+        data = self.data
+        repeated = data.reset_index(allow_duplicates=True).duplicated().to_numpy()
+        if (data.index.duplicated() == repeated).all():  # no two rows at one time differ
+            data = data[~repeated]
+        axis = TimeAxis.of_index(data.index)
+        if axis is None or not axis.can_be_filled:
+            return None
+        if repeats := len(self.data) - len(data):
+            first = self.data.index[repeated][0]
+            warn(f"rows that repeat others were left out: {repeats}, the first at {first}")
+        if axis.is_complete:
             return data
-        if not index.is_unique:
-            return None
-        monthly = index.dtype.kind == "M" and (index.is_month_end.all() or index.day.nunique() == 1)
-        counts = np.array(12 * index.year + index.month) if monthly else self.elapsed("second")
-        if not (shortest := np.diff(counts).min()):
-            return None
-        step = (span := counts[-1] - counts[0]) / round(span / shortest)
-        if abs((rows := (counts - counts[0]) / step) - rows.round()).max() > 0.02:
-            return None
-        if rows[-1] >= 3 * len(data):
-            return None
-        places, rows = np.arange(round(rows[-1]) + 1), rows.round().astype(int)
-        if monthly:
-            end = index.is_month_end.all()
-            offset = pd.offsets.MonthEnd if end else lambda k: pd.DateOffset(months=k)
-            labels = pd.Series([index[0] + offset(round(step * k)) for k in places])
-        else:
-            labels = pd.Series(index[0] + (index[-1] - index[0]) / rows[-1] * places)
-            labels = labels.round().astype(int) if index.dtype.kind in "iu" else labels
-        warn(f"{len(places) - len(data)} steps have no row in the table, and count as gaps")
-        whole = data.set_axis(rows).reindex(places)
-        return whole.set_axis(pd.Index(labels, name=index.name))
+        warn(f"{axis.absent} steps have no row in the table, and count as gaps")
+        labels = axis.filled()
+        return data.set_axis(axis.steps).reindex(range(len(labels))).set_axis(labels)
 
     def save(self, results: dict[str, Any]) -> None:
         """Write a frame for each column, side by side, unless the table was only simulated."""

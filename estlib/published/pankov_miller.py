@@ -80,7 +80,7 @@ def grid_sum(noise: Array) -> float:
 def sensitivities(noise: Array, times: ArrayLike) -> Array:
     """The matrices ``g`` of (19) at increasing times, for the filter that is tuned to ``noise``."""
     criterion = _criterion(times)
-    return criterion(noise).variances(np.array(DIRECTION), criterion.cov0, np.asarray(times))[0]
+    return criterion.variances(criterion(noise), np.array(DIRECTION), np.asarray(times))[0]
 
 
 def switches(noise: Array) -> dict[tuple[int, int], float]:

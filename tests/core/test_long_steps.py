@@ -6,8 +6,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import estlib as el
-from estlib.core.simulation import steps_of
-from estlib.core.stepper import Stepper
 
 PENDULUM = el.ContinuousSystem([[0, 1], [9.81, 0]], [1, 0], G=[0, 1], readings="points")
 
@@ -29,7 +27,7 @@ def test_a_gap_is_right_or_else_named():
     for call in (
         lambda: f.covariance([0, 1, 16]),
         lambda: PENDULUM.sample([0, 1, 16], 1, readings="increments"),
-        lambda: Stepper(PENDULUM, f.noise)(1, 16),
+        lambda: f.stream().update(0, 1).update(0, 16),
     ):
         with pytest.warns(el.EstlibWarning, match="from t = 1 to 16 is too long for this unstable"):
             call()
@@ -44,21 +42,20 @@ def test_growth_that_loses_nothing_passes(A, gap):
     with mp.workdps(50):
         expected = np.array(mp.expm(mp.matrix(np.array(A).tolist()) * gap).tolist(), float)
     assert_allclose(system.sample([0, gap], 1)[0].A[0], expected, rtol=1e-11)
-    assert_allclose(Stepper(system, np.eye(2 * len(A)))(0, gap)[0].A[0], expected, rtol=1e-11)
 
 
 @pytest.mark.parametrize("varying", [False, True])
 @pytest.mark.parametrize(
     ("readings", "R"), [("path", 3), ("points", 3), ("points", [1, 2, np.nan, 4, 5])]
 )
-def test_single_steps_are_the_rows_of_a_run(readings, R, varying):
+def test_a_stream_takes_the_steps_of_a_run(readings, R, varying):
     A = np.array([[-0.1, 1], [-2, 0]])
     drift = (lambda t: A * np.cos(t)) if varying else A
     system = el.ContinuousSystem(drift, [1, 2], B=[0, 1], D=2, E=[1, 1], H=2, readings=readings)
     times, noise = np.array([0, 1e-7, 0.3, 0.3, 9]), system.noise_matrix(el.Noise([1, 5], R))
-    c, cov = steps_of(system, noise, times, missing=True)
-    stepper = Stepper(system, noise)
+    f, y = el.KalmanFilter(system, noise, cov0=1), [0, 1e-7, np.nan, 2, 5]
+    track, stream = f.run(y, times=times, u=times), f.stream()
     for k, t in enumerate(times):
-        one, own = stepper(t, times[min(k + 1, 4)], k, missing=k == 2)
-        for got, rows in zip((*one, own), (*c, cov), strict=True):
-            assert_allclose(got, rows[[min(k, len(rows) - 1)]], rtol=1e-11)
+        stream.update(y[k], t, t)
+        assert_allclose(stream.value, track.value[k], rtol=1e-11)
+        assert_allclose(stream.cov, track.cov[k], rtol=1e-11)

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
 import estlib as el
-from estlib.core.dates import time_of
+from estlib.core.times.dates import time_of
 
 TIMES = np.array([0, 0.5, 0.5, 2, 2.25, 7])
 Y = np.array([1, 2, 1.5, np.nan, -1, 4])

@@ -191,7 +191,7 @@ def test_periods_must_have_a_clear_unit():
     with pytest.raises(el.EstlibError, match="days for dates"):
         el.fit_noise(model, y, times=y.index)
     with pytest.raises(el.EstlibError, match=r"uneven.*times=y\.index"):
-        el.fit_noise(model, y.drop(y.index[[5, 9]]))
+        el.fit_noise(model, y.rename({y.index[5]: pd.Timestamp("2001-06-17")}))
     assert el.fit_noise(LEVEL, y.drop(y.index[[5, 9]])).filter.system.continuous
 
 

@@ -37,7 +37,7 @@ def test_a_harmonic_is_not_repeated():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"seasons": 1}, "at least 2"),
+        ({"seasons": 0}, "positive periods"),
         ({"seasons": 12, "harmonics": 7}, "at most 6"),
         ({"seasons": [12, 12]}, "adds no harmonic"),
         ({"seasons": [12, 7], "harmonics": [1, 2, 3]}, "one for each"),

@@ -73,7 +73,8 @@ def test_the_forecast_lab_takes_uneven_and_repeated_times_and_two_columns(run):
     _, saved = run(
         "forecast", frame, time_column="t", value_columns="a,b", model="level", horizon=2
     )
-    expected = el.fit_noise(el.structural(), frame.b, times=t).forecast(2)
+    with pytest.warns(el.EstlibWarning, match="median step"):
+        expected = el.fit_noise(el.structural(), frame.b, times=t).forecast(2)
     assert_allclose(saved.index[-2:], expected.times)
     assert_allclose(saved.b_lower[-2:], expected.lower[:, 0])
 

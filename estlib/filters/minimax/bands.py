@@ -7,20 +7,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estlib.core.checks import as_number
+from estlib.core.checks import as_number, require_fits
 from estlib.core.coefficients import padded
 from estlib.core.errors import EstlibError, optional
-from estlib.core.linalg import Array, blocks, diagonal
+from estlib.core.future import extended
+from estlib.core.linalg import Array, blocks, diagonal, root
 from estlib.core.progress import shows_progress
 from estlib.core.results import abscissa
-from estlib.core.simulation import steps_of
-from estlib.engine.augmented import AugmentedFilter, joint_noise, start_of
+from estlib.core.sampled import sample
+from estlib.core.series import Series
+from estlib.engine.augmented import AugmentedFilter, start_of
+from estlib.engine.estimators import SmootherError
 from estlib.engine.recursion import Recursion
 from estlib.engine.start import Start
-from estlib.filters.linear import LinearFilter
-from estlib.filters.minimax.smoothing_errors import SmoothingErrors
 from estlib.filters.minimax.spans import span_of
-from estlib.filters.series import Series
+from estlib.filters.model import FilterModel
 from estlib.optimise.sets import SizedSet
 
 
@@ -87,12 +88,14 @@ class Band:
             subplots = optional("matplotlib.pyplot").subplots
             _, axes = subplots(len(self.columns), sharex=True, layout="constrained")
         axes, data = np.ravel(axes), self._data
-        times, past = abscissa(self.index, self.times), abscissa(data.index, data.times)
+        times, past = abscissa(self.index, self.times), abscissa(data.index, data.times[data.rows])
         with np.errstate(invalid="ignore"):
             own = self._reach() * self.tuned_std / self.std
         for i, ax in enumerate(axes[: len(self.columns)]):
             if readings:
-                ax.plot(past, data.y[:, i], ".", color="0.45", markersize=4, label="readings")
+                ax.plot(
+                    past, data.y[data.rows, i], ".", color="0.45", markersize=4, label="readings"
+                )
             value, lower, upper = self.value[:, i], self.lower[:, i], self.upper[:, i]
             (line,) = ax.plot(times, value, marker="o" * (len(value) == 1), label="estimate")
             colour, label = line.get_color(), f"{self.confidence * 100:g}% band"
@@ -119,77 +122,86 @@ def as_confidence(value: ArrayLike) -> float:
     return confidence
 
 
+def _cost(model: FilterModel) -> int:
+    """About how many numbers a band needs for each step."""
+    return 12 * (len(model.first_state.mean) + model.system.outputs) ** 2 + 50
+
+
+def with_future(model: FilterModel, data: Series, ahead: Any, u_ahead: ArrayLike | None) -> Series:
+    """The series with the steps of a forecast after it."""
+    return extended(data, model.system, ahead, u_ahead, _cost(model))
+
+
 @shows_progress("finding the worst cases")
 def band(
-    f: LinearFilter,
+    model: FilterModel,
     members: SizedSet,
     data: Series,
     confidence: float,
-    ahead: tuple[Any, ArrayLike | None] | None = None,
+    future: Series | None = None,
 ) -> Band:
-    """The band for the noise-free outputs at the data's times, or for the readings ``ahead``.
-
-    That is the pair of arguments of ``Series.extended``.
-    """
-    system, start, forecast = f.system, f._first_state(), ahead is not None
-    confidence, m = as_confidence(confidence), system.outputs
-    whole, rows = data.extended(system, *ahead) if ahead else (data, slice(None))
+    """The band for the noise-free outputs at the data's rows, or for the ``future`` readings."""
+    system, start, m = model.system, model.first_state, model.system.outputs
+    confidence, whole = as_confidence(confidence), data if future is None else future
+    require_fits(len(whole.y) * _cost(model), f"the errors of {len(whole.y):,} steps")
     unread = np.isnan(whole.y) & (np.arange(len(whole.y)) < len(data.y))[:, None]
-    c, noise = steps_of(system, f.noise, whole.times, unread)
-    recursion = Recursion.of(c, noise)
-    if forecast:
-        target = recursion.state[:, :m], recursion.noise[:, :m], c.D
+    sampled = sample(system, model.noise, whole.times, unread)
+    c, noise = sampled.steps
+
+    # The target is `signal x + feedthrough u + direct w`.
+    if future is None:
+        (signal, feedthrough), direct, since = sampled.signal(), 0 * c.H[:1], 0
     else:
-        read = system.coefficients(data.times if system.continuous else np.arange(len(data.y)))
-        signal = padded(read.C, (0, 0), (0, len(start.mean) - system.states))
-        target = signal, np.zeros((1, m, recursion.noise.shape[2])), read.D
-    value, claimed = (M[rows] for M in _estimates(recursion, start, whole, target, forecast))
-    if not forecast:
-        unsure = data.unsure[:, None] & target[2].any(axis=2)
+        signal, feedthrough, direct, since = c.C, c.D, c.H, len(data.y)
+    recursion = Recursion.of(c, noise)
+    target = signal, direct @ root(noise), feedthrough
+    value, claimed = _estimates(recursion, start, whole, target, smooth=future is None)
+    if future is None and np.any(data.u_unknown):
+        unsure = data.u_unknown[:, None] & feedthrough.any(axis=2)
         value[unsure], claimed[unsure] = np.nan, np.inf
+    value, claimed = value[whole.rows], claimed[whole.rows]
 
-    def variances(joint: Array, first: Array) -> Array:
-        total = errors.variances(joint, first, later=not forecast)
-        return (total + forecast * diagonal(joint)[:, :m])[rows]
-
-    own, fixed = recursion.noise @ recursion.noise.mT, start.root @ start.root.T
-    zero, drive = np.zeros_like(fixed), np.zeros((1, len(own[0])))
+    fixed = start.root @ start.root.T
+    joint, no_input = recursion.noise @ recursion.noise.mT, np.zeros((1, m + len(fixed)))
     tuned = AugmentedFilter(
-        recursion.state, own[None], zero[None], start, drive, whole.y, np.ones(1)
+        recursion.state, joint[None], 0 * fixed[None], start, no_input, whole.y, np.ones(1)
     )
-    errors, span = SmoothingErrors(tuned, target[0]), span_of(members, system)
-    known = np.isfinite(claimed)
+    error = SmootherError(c, tuned, signal, direct)
+
+    def variances(noise: Array, cov0: Array) -> Array:
+        return error.variances(noise, cov0, since)[whole.rows]
+
     # An exact reading leaves no variance, so a typical innovation's sets a floor.
-    usual = np.count_nonzero(tuned.precision, axis=0) / np.maximum(
-        tuned.precision.sum(axis=0), 1e-300
-    )
-    if not (abs(variances(own, fixed) - claimed) <= 1e-4 * claimed + 1e-9 * usual)[known].all():
+    known, precision = np.isfinite(claimed), tuned.precision
+    usual = np.count_nonzero(precision, axis=0) / np.maximum(precision.sum(axis=0), 1e-300)
+    if not (abs(variances(noise, fixed) - claimed) <= 1e-4 * claimed + 1e-9 * usual)[known].all():
         raise EstlibError(
             "rounding has spoilt the worst case, as it can when a state grows or decays hugely "
             "across a gap. Leave out long gaps at the start, or give decaying states a finite cov0"
         )
+    span = span_of(members, sampled)
     slopes = np.empty((np.count_nonzero(known), len(span.parts)))
     for j, part in enumerate(span.parts):
-        first = start_of(system, part, len(zero), f._stationary)
-        slopes[:, j] = variances(joint_noise(system, c, part, whole.times), first)[known]
+        cov0 = start_of(system, part, len(fixed), model.stationary)
+        slopes[:, j] = variances(sampled.step_noise(part), cov0)[known]
     worst = np.full_like(claimed, np.inf)
     worst[known] = span.largest(slopes)
-    if fixed.any() and not f._stationary:
-        worst += variances(0 * own[:1], fixed)
+    if fixed.any() and not model.stationary:
+        worst += variances(0 * noise[:1], fixed)
     return Band(
-        times=whole.times[rows],
+        times=whole.times[whole.rows],
         value=value,
         std=np.sqrt(np.maximum(worst, 0)),
         tuned_std=np.sqrt(claimed),
         confidence=confidence,
-        index=None if whole.index is None else whole.index[rows],
+        index=whole.index,
         columns=data.columns,
         _data=data,
     )
 
 
 def _estimates(
-    recursion: Recursion, start: Start, data: Series, target: tuple[Array, ...], forecast: bool
+    recursion: Recursion, start: Start, data: Series, target: tuple[Array, ...], smooth: bool
 ) -> tuple[Array, Array]:
     """The target's estimates and variances, by the square-root recursion.
 
@@ -203,5 +215,5 @@ def _estimates(
         np.append(start.mean, np.zeros(m)), *(padded(M, (0, m), (0, m)) for M in start[1:])
     )
     longer = (np.concatenate([M, M[-1:]]) if len(M) > 1 else M for M in stacks)
-    result = Recursion(*longer).run(wider, y[None], u[None], smooth=not forecast)
+    result = Recursion(*longer).run(wider, y[None], u[None], smooth=smooth)
     return result.value[0, 1:, n:].copy(), diagonal(result.cov)[1:, n:].copy()

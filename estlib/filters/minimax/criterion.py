@@ -5,8 +5,7 @@ On each panel of a mesh the Hamiltonian system gives ``P = μ π⁻¹`` at the G
 responses to other noises are quadratures. Only the passage from panel to panel is a loop.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,9 +22,12 @@ from estlib.core.coefficients import (
 from estlib.core.errors import EstlibError
 from estlib.core.flow import Flow, RiccatiTerms
 from estlib.core.linalg import Array, diagonal, inverse, outer, root, symmetric
+from estlib.core.sampled import SampledModel
 from estlib.core.systems import ContinuousSystem, System
+from estlib.engine.propagation import LinearError
 from estlib.engine.riccati import kalman_gain, riccati_of
 from estlib.engine.start import Start
+from estlib.filters.minimax.slopes import noise_slopes
 
 MAX_SETTLING = 8000  # panels spent waiting for a steady state, if the whole horizon is out of reach
 
@@ -73,39 +75,21 @@ class Evaluation:
         shape, axes = (-1, count, self.c.H.shape[-2]), (0, 2)
         return 2 * symmetric(np.tensordot(cost.reshape(shape), moved.reshape(shape), (axes, axes)))
 
-    def variances(self, direction: Array, cov0: Array, times: Array) -> tuple[Array, Array]:
-        """``g`` and ``c`` such that the variance along ``direction`` is ``tr(g W) + c``.
+    def error(self, direction: Array) -> LinearError:
+        """The error along ``direction``, as discrete steps whose noises have the covariance ``W``.
 
-        Each of the sorted, distinct ``times`` is an edge of the mesh.
+        Each node of the quadrature is one step. So is the end, and edge k is step ``k * ORDER``.
         """
         n, r = self.source.shape[-2:]
-        require_fits(r * r * (len(times) + 4 * n * n), f"the variances at {len(times):,} times")
-        if len(times) <= n * n:
-            return self._by_adjoint(direction, cov0, np.searchsorted(self.edges, times))
-        g, c = np.zeros((len(times), r, r)), np.full(len(times), direction @ cov0 @ direction)
-        asked = {int(edge): i for i, edge in enumerate(np.searchsorted(self.edges, times))}
-        responses = np.zeros((r, r, n, n))  # to each entry of W: the paper's (16)
-        for k, step in enumerate(self.steps):
-            source, width = self.source[k], self.edges[k + 1] - self.edges[k]
-            added = np.einsum(
-                "qia,qjb->abij", width * panels.WEIGHTS[:, None, None] * source, source
-            )
-            responses, cov0 = step @ (responses + added) @ step.T, step @ cov0 @ step.T
-            if (i := asked.get(k + 1)) is not None:
-                g[i], c[i] = responses @ direction @ direction, direction @ cov0 @ direction
-        return symmetric(g), c
-
-    def _by_adjoint(self, direction: Array, cov0: Array, ends: Any) -> tuple[Array, Array]:
-        """``variances`` at a few edges, by carrying the direction back from each in one pass."""
-        r = self.source.shape[-1]
-        g, along = np.zeros((len(ends), r, r)), np.tile(direction, (len(ends), 1))
-        for k in reversed(range(ends.max(initial=0))):
-            later = slice(np.searchsorted(ends, k, "right"), None)
-            along[later] = along[later] @ self.steps[k]
-            loadings = (along[later] @ self.source[k]).swapaxes(0, 1)  # (ends, nodes, r)
-            weights = (self.edges[k + 1] - self.edges[k]) * panels.WEIGHTS[:, None]
-            g[later] += loadings.mT @ (weights * loadings)
-        return symmetric(g), (along @ cov0 * along).sum(axis=1)
+        loop = np.tile(np.eye(n), (len(self.steps), panels.ORDER, 1, 1))
+        drive = (
+            self.source * np.sqrt(np.outer(np.diff(self.edges), panels.WEIGHTS))[..., None, None]
+        )
+        loop[:, -1], drive[:, -1] = self.steps, self.steps @ drive[:, -1]
+        loop = np.append(loop.reshape(-1, n, n), np.zeros((1, n, n)), axis=0)
+        drive = np.append(drive.reshape(-1, n, r), np.zeros((1, n, r)), axis=0)
+        past = np.broadcast_to(direction, (len(loop), 1, n))
+        return LinearError(loop, drive, past, np.zeros((len(loop), 1, r)))
 
 
 class Criterion:
@@ -131,6 +115,8 @@ class Criterion:
             raise EstlibError("cov0 must be a covariance in continuous time, with no diffuse part")
         self.system, self.cov0 = system, start.root @ start.root.T
         self.weight = as_coefficient(1 if weight is None else weight, system.states, "weight", True)
+        # The quadrature's nodes take the noise as the steps of a discrete system do.
+        self.model = SampledModel(system, np.zeros((system.noises, system.noises)), times, False)
         self.times, self.shortcut = np.union1d(0.0, times), shortcut
         self.edges: Array = np.zeros(0)
 
@@ -148,6 +134,14 @@ class Criterion:
         self._require_finite(result.gradient * result.value)
         return result
 
+    def variances(self, tuned: Evaluation, direction: Array, times: Array) -> tuple[Array, Array]:
+        """``g`` and ``c`` such that the variance along ``direction`` is ``tr(g W) + c``.
+
+        Each of the ``times`` is an edge of the mesh. ``g`` is the paper's (19).
+        """
+        steps = panels.ORDER * np.searchsorted(tuned.edges, times)
+        return noise_slopes(tuned.error(direction), self.model, root(self.cov0), steps)
+
     def _first_mesh(self, noise: Coefficient) -> None:
         def weight(t: Array) -> RiccatiTerms:  # an equation whose solution is the weight's integral
             W = evaluate(self.weight, t, "weight")
@@ -157,7 +151,7 @@ class Criterion:
         if riccati.time_varying or callable(self.weight):
             # A constant weight or system would pass this test of smoothness on any mesh.
             for part in (riccati.terms, weight):
-                edges = riccati._replace(terms=part).refined(edges)[0]
+                edges = replace(riccati, terms=part).refined(edges)[0]
         elif self.shortcut:
             rate = panels.rate(riccati.terms(edges[:1]).hamiltonian()[0])
             end = 32 / rate if rate * edges[-1] > 32 else edges[-1]
@@ -204,7 +198,7 @@ class Criterion:
 
         if M.shape[1] == 1:
             spans = widths[:, None] * np.append(panels.NODES, 1)
-            whole = panels.exponential(M[0, 0], spans.ravel()).reshape(*spans.shape, 2 * n, 2 * n)
+            whole = panels.Exponential(M[0, 0])(spans.ravel()).reshape(*spans.shape, 2 * n, 2 * n)
             inside, across = whole[:, :-1], whole[:, -1]
         else:
             inside, across = panels.propagate(M, widths)

@@ -18,8 +18,9 @@ from estlib.engine.start import Start
 from estlib.filters.linear import LinearFilter
 from estlib.filters.minimax.criterion import Criterion
 from estlib.filters.minimax.discrete_criterion import DiscreteCriterion
-from estlib.filters.minimax.noise_sets import NoiseSet, as_noise_set
-from estlib.filters.minimax.worst_case import WorstCase, admitted, criterion_of
+from estlib.filters.minimax.noise_sets import NoiseSet, admitted, as_noise_set
+from estlib.filters.minimax.worst_case import WorstCase, criterion_of
+from estlib.filters.model import FilterModel
 from estlib.optimise.ascent import Iterate, ascend
 from estlib.optimise.sets import SizedSet
 
@@ -122,7 +123,7 @@ class MinimaxFilter(LinearFilter):
         labels = model_labels(system, None, mean0, cov0)
         same_order(labels["x"] | {"weight": labels_of(weight)})
         criterion = criterion_of(system, start, weight, horizon)
-        members = admitted(as_noise_set(noise_set, system), criterion)
+        members = admitted(as_noise_set(noise_set, system), criterion.model)
         best, steps = _solve(criterion, members, _first_member(members, system.noises), tol)
         if best.gap > tol * best.value:
             warnings.warn(
@@ -131,11 +132,11 @@ class MinimaxFilter(LinearFilter):
                 ConvergenceWarning,
                 stacklevel=2,
             )
-        self._set(system=system, noise=system.noise_matrix(best.point), _start=start)
+        self._assume(FilterModel(system, system.noise_matrix(best.point), start, labels))
         record = np.array([(step.value, step.gap) for step in steps])
         record.flags.writeable = False
         self._set(criterion=best.value, gap=best.gap, history=History(*record.T))
-        self._set(_noise_set=noise_set, _labels=labels)
+        self._set(_noise_set=noise_set)
 
     def guaranteed_variance(
         self, direction: ArrayLike, t: ArrayLike, *, missing: ArrayLike | None = None

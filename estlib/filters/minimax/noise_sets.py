@@ -12,6 +12,7 @@ from estlib.core.frozen import Frozen
 from estlib.core.labels import labels_of, same_order, square_labels
 from estlib.core.linalg import Array, factor, outer, scales, symmetric
 from estlib.core.noise import UNCORRELATED, Noise, Split, as_noise, measured_in
+from estlib.core.sampled import SampledModel
 from estlib.core.systems import System
 from estlib.optimise.sets import SizedBox, SizedSet
 
@@ -290,6 +291,12 @@ class Uncorrelated:
         member, bound = self.members.maximise(direction)
         self._check(member)
         return member, bound
+
+
+def admitted(members: SizedSet, model: SampledModel) -> SizedSet:
+    """The set, with the check that point readings need."""
+    groups = model.uncorrelated()
+    return members if groups is None else Uncorrelated(members, model.system.noises, *groups)
 
 
 def as_noise_set(noise_set: NoiseSet, system: System) -> SizedSet:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estlib.core.linalg import Array, symmetric
-from estlib.core.systems import System, reads_points
-from estlib.filters.minimax.noise_sets import Uncorrelated, _Vertices
+from estlib.core.sampled import SampledModel
+from estlib.filters.minimax.noise_sets import _Vertices, admitted
 from estlib.optimise.sets import SizedBox, SizedSet
 
 BATCH = 512  # directions that a set is given at once
@@ -20,14 +20,12 @@ class Span(NamedTuple):
     largest: Callable[[Array], Array]
 
 
-def span_of(members: SizedSet, system: System) -> Span:
+def span_of(members: SizedSet, model: SampledModel) -> Span:
     """The span that a set names for itself, or else the entries that its members may have."""
-    r, checked = system.noises, members
-    if reads_points(system):
-        *_, G, H = system.coefficients(np.array(system._probes[:1]))
-        checked = Uncorrelated(members, r, *(np.flatnonzero(M.any(axis=(0, 1))) for M in (G, H)))
+    r = model.system.noises
     if own := getattr(members, "span", None):
         return own
+    checked = admitted(members, model)
     if isinstance(members, _Vertices) and len(members.vertices) <= r:
         return Span(members.vertices, lambda values: values.max(axis=1))
     linked: Any = np.ones((r, r), bool)

@@ -7,22 +7,21 @@ from numpy.typing import ArrayLike, NDArray
 
 from estlib.core.checks import as_count, as_list, as_number
 from estlib.core.coefficients import CoefficientLike
-from estlib.core.dates import as_reading_times
 from estlib.core.errors import EstlibError
 from estlib.core.frozen import Frozen
 from estlib.core.labels import labels_of, same_order
 from estlib.core.linalg import Array, outer
 from estlib.core.progress import shows_progress
-from estlib.core.systems import System, reads_path, reads_points
+from estlib.core.systems import System, reads_path
+from estlib.core.times.axis import TimeAxis
 from estlib.engine.start import Start
 from estlib.filters.linear import LinearFilter
-from estlib.filters.minimax.bands import Band, band
+from estlib.filters.minimax.bands import Band, band, with_future
 from estlib.filters.minimax.criterion import Criterion
-from estlib.filters.minimax.discrete_criterion import DiscreteCriterion, Errors
-from estlib.filters.minimax.noise_sets import NoiseSet, Uncorrelated, as_noise_set
+from estlib.filters.minimax.discrete_criterion import DiscreteCriterion, TunedFilter, require_room
+from estlib.filters.minimax.noise_sets import NoiseSet, admitted, as_noise_set
 from estlib.filters.minimax.spans import BATCH
-from estlib.filters.minimax.step_noise import PointNoise
-from estlib.filters.series import Series
+from estlib.filters.model import FilterModel, model_of
 from estlib.optimise.sets import SizedSet
 
 
@@ -61,18 +60,18 @@ class WorstCase(Frozen):
     2.0
     """
 
-    _filter: LinearFilter
+    _model: FilterModel
     _members: SizedSet
     _missing: NDArray[np.bool_] | None
 
     def __init__(
         self, filter: LinearFilter, noise_set: NoiseSet, *, missing: ArrayLike | None = None
     ) -> None:
-        if not isinstance(filter, LinearFilter) or filter._unknown_inputs:
+        if not isinstance(filter, LinearFilter) or model_of(filter).unknown_inputs:
             raise EstlibError(
                 f"filter must be a KalmanFilter or a MinimaxFilter, got {type(filter).__name__}"
             )
-        self._set(_filter=filter, _members=as_noise_set(noise_set, filter.system))
+        self._set(_model=model_of(filter), _members=as_noise_set(noise_set, filter.system))
         self._set(_missing=None if missing is None else _as_missing(missing, filter.system))
 
     @shows_progress("finding the worst case")
@@ -81,10 +80,10 @@ class WorstCase(Frozen):
 
         The arguments are those of :class:`MinimaxFilter`. The result has ``.value`` and ``.noise``.
         """
-        f = self._with_fixed_start()
-        criterion = criterion_of(f.system, f._start, weight, horizon, self._missing)
-        tuned = criterion(f.noise)
-        member, bound = admitted(self._members, criterion).maximise(tuned.gradient)
+        model = self._with_fixed_start()
+        criterion = criterion_of(model.system, model.start, weight, horizon, self._missing)
+        tuned = criterion(model.noise)
+        member, bound = admitted(self._members, criterion.model).maximise(tuned.gradient)
         return Worst(float(bound + tuned.offset), member)
 
     @shows_progress("finding the worst variances")
@@ -96,40 +95,24 @@ class WorstCase(Frozen):
         made up for a diffuse start. For point readings, ``t`` is the sorted vector of all the
         reading times or dates.
         """
-        f, noises, points = (
-            self._with_fixed_start(),
-            self._members,
-            reads_points(self._filter.system),
-        )
-        asked = as_reading_times(t, "t")[0] if points else f._as_instants(t)
-        along = as_list(direction, "direction", f.system.states)
-        same_order(f._labels["x"] | {"direction": labels_of(direction)})
-        if points:
-            which: Any = np.arange(len(asked))
-            summed = DiscreteCriterion(f.system, f._start, outer(along), asked, self._missing)
-            noises = admitted(noises, summed)
-            slopes, values = Errors(summed, f.noise).variances(along, which)
-        elif f.system.continuous:
-            # Once the filter has settled and forgotten its start, later times bring nothing new.
-            end = np.array([asked.max(initial=0) or 1.0])
-            criterion = Criterion(f.system, f._start, outer(along), end)
-            end = (tuned := criterion(f.noise)).edges[-1:]
-            times, which = np.unique(np.minimum(asked, end[0]).ravel(), return_inverse=True)
-            if not np.isin(times, tuned.edges).all():
-                edges = np.append(times, end)
-                tuned = Criterion(f.system, f._start, 0, edges, shortcut=False)(f.noise)
-            slopes, values = tuned.variances(along, criterion.cov0, times)
+        model, noises = self._with_fixed_start(), self._members
+        along = as_list(direction, "direction", model.system.states)
+        same_order(model.labels["x"] | {"direction": labels_of(direction)})
+        if reads_path(model.system):
+            slopes, values, which = _along_a_path(model, along, model.instants(t))
         else:
-            times, which = np.unique(asked.ravel(), return_inverse=True)
-            steps = int(asked.max(initial=0)) + 1
-            summed = DiscreteCriterion(f.system, f._start, outer(along), steps, self._missing)
-            slopes, values = Errors(summed, f.noise).variances(along, times.astype(int))
+            times, asked = model.steps_up_to(t)
+            steps, which = np.unique(asked, return_inverse=True)
+            summed = DiscreteCriterion(
+                model.system, model.start, outer(along), times, self._missing
+            )
+            noises = admitted(noises, summed.model)
+            slopes, values = TunedFilter(summed, model.noise).variances(along, steps)
         members = np.empty_like(slopes)
         for i in range(0, len(slopes), BATCH):
             members[i : i + BATCH], bounds = noises.maximise(slopes[i : i + BATCH])
             values[i : i + BATCH] += bounds
-        which = which.reshape(asked.shape)
-        return Worst(values[which] if asked.ndim else float(values[which]), members[which])
+        return Worst(values[which] if which.ndim else float(values[which]), members[which])
 
     def smooth(
         self,
@@ -152,8 +135,7 @@ class WorstCase(Frozen):
         confidence : number
             The least probability that each interval holds its value, if the noise is Gaussian.
         """
-        data = Series.of(self._filter, y, times, u)
-        return band(self._filter, self._members, data, confidence)
+        return band(self._model, self._members, self._model.series(y, times, u), confidence)
 
     def forecast(
         self,
@@ -170,22 +152,35 @@ class WorstCase(Frozen):
         Parameters
         ----------
         ahead : count, or vector of times or dates
-            A count continues the data's dates by their calendar rule, or else by their median
-            step. The times of a discrete system must be among those steps.
+            A count continues the data's times by their calendar rule, or else, with a warning, by
+            their median step. The times of a discrete system must be among those steps.
         u_ahead : shape (later steps, inputs)
             The known input at each later step, if the system has one. Stacks of matrices must
             cover those steps too.
         """
-        data = Series.of(self._filter, y, times, u)
-        return band(self._filter, self._members, data, confidence, (ahead, u_ahead))
+        data = self._model.series(y, times, u)
+        future = with_future(self._model, data, ahead, u_ahead)
+        return band(self._model, self._members, data, confidence, future)
 
-    def _with_fixed_start(self) -> LinearFilter:
-        if self._filter._stationary:
+    def _with_fixed_start(self) -> FilterModel:
+        if self._model.stationary:
             raise EstlibError(
                 'with cov0="stationary" the start would change with the true noise, but this worst '
                 "case holds it fixed. Give the filter a cov0 that covers every noise in the set"
             )
-        return self._filter
+        return self._model
+
+
+def _along_a_path(model: FilterModel, along: Array, asked: Array) -> tuple[Array, Array, Any]:
+    """``Criterion.variances`` at the times that matter, and which of them each asked one is."""
+    system, start = model.system, model.start
+    # Once the filter has settled and forgotten its start, later times bring nothing new.
+    criterion = Criterion(system, start, outer(along), np.array([asked.max(initial=0) or 1.0]))
+    end = (tuned := criterion(model.noise)).edges[-1]
+    times, which = np.unique(np.minimum(asked, end), return_inverse=True)
+    if not np.isin(times, tuned.edges).all():
+        tuned = Criterion(system, start, 0, np.append(times, end), shortcut=False)(model.noise)
+    return *criterion.variances(tuned, along, times), which
 
 
 def criterion_of(
@@ -196,20 +191,15 @@ def criterion_of(
     missing: NDArray[np.bool_] | None = None,
 ) -> Criterion | DiscreteCriterion:
     """The criterion for the system's kind of time."""
-    if reads_points(system):
-        times = as_reading_times(horizon, "horizon")[0]
-        return DiscreteCriterion(system, start, weight, times, missing)
-    if not system.continuous:
-        return DiscreteCriterion(system, start, weight, as_count(horizon, "horizon"), missing)
-    end = np.array([as_number(horizon, "horizon", positive=True)])
-    return Criterion(system, start, weight, end)
-
-
-def admitted(members: SizedSet, criterion: Criterion | DiscreteCriterion) -> SizedSet:
-    """The set, with the check that point readings need."""
-    if isinstance(criterion, DiscreteCriterion) and isinstance(criterion.spread, PointNoise):
-        return Uncorrelated(members, criterion.spread.size, *criterion.spread.sides())
-    return members
+    if reads_path(system):
+        end = np.array([as_number(horizon, "horizon", positive=True)])
+        return Criterion(system, start, weight, end)
+    if system.continuous:
+        times = TimeAxis(horizon, "horizon").times
+    else:
+        require_room(system, count := as_count(horizon, "horizon"))
+        times = np.arange(float(count))
+    return DiscreteCriterion(system, start, weight, times, missing)
 
 
 def _as_missing(missing: ArrayLike, system: System) -> NDArray[np.bool_]:

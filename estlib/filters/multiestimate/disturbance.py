@@ -18,7 +18,7 @@ from estlib.core.checks import require_fits
 from estlib.core.coefficients import Coefficients, evaluate
 from estlib.core.errors import EstlibError
 from estlib.core.linalg import Array, blocks, factor, inverse
-from estlib.filters.linear import LinearFilter
+from estlib.filters.model import FilterModel
 
 HOLDS = 64  # constant pieces of a continuous disturbance in each panel
 
@@ -52,10 +52,10 @@ class OffsetMap(NamedTuple):
     continuous: bool
 
     @classmethod
-    def of(cls, kalman: LinearFilter, bounded: LinearFilter, t: float) -> "OffsetMap":
+    def of(cls, kalman: FilterModel, bounded: FilterModel, t: float) -> "OffsetMap":
         """The map at a time, by one backward pass through the equations above."""
         system = kalman.system
-        n, p, initial = system.states, system.uncertain_inputs, bounded._start.root
+        n, p, initial = system.states, system.uncertain_inputs, bounded.start.root
         if t == 0:
             return cls(np.zeros((n, n)), initial, np.zeros((0, p, p)), np.zeros(1), False)
         nodes: np.ndarray
@@ -71,7 +71,7 @@ class OffsetMap(NamedTuple):
             require_fits(3 * t * (2 * n + p) ** 2, f"the disturbance over {t:,.0f} steps")
             edges, count = np.arange(t + 1), int(t)
             nodes, weights = np.arange(count), np.ones((count, 1, 1))
-            K, L = (f._design(count).predictor_gain for f in (kalman, bounded))
+            K, L = (f.design(count).predictor_gain for f in (kalman, bounded))
             M = _joint(system.coefficients(nodes), K, L)
             drive, steps = M[:, None, :, 2 * n :], M[..., : 2 * n]
 
@@ -118,13 +118,13 @@ def _joint(c: Coefficients, K: Array, L: Array) -> Array:
     )
 
 
-def _mesh(kalman: LinearFilter, bounded: LinearFilter, t: float) -> tuple[Array, Array]:
+def _mesh(kalman: FilterModel, bounded: FilterModel, t: float) -> tuple[Array, Array]:
     """Panels on which both gains are smooth, and the joint matrix at their nodes."""
     system = kalman.system
     still = np.zeros((system.uncertain_inputs, 2 * system.states + system.uncertain_inputs))
 
-    def gain(f: LinearFilter, times: Array) -> Array:
-        offset, slope = f._gain(f.system.coefficients(times), evaluate(f.noise, times, "noise"))
+    def gain(f: FilterModel, times: Array) -> Array:
+        offset, slope = f.gain(f.system.coefficients(times), evaluate(f.noise, times, "noise"))
         return offset + f.covariance(times) @ slope
 
     def matrices(times: Array) -> Array:
@@ -133,5 +133,5 @@ def _mesh(kalman: LinearFilter, bounded: LinearFilter, t: float) -> tuple[Array,
 
     # The Riccati equations' own panels resolve the coefficients. What remains is to follow the
     # closed loops, whose rates also bound how fast the gains can change.
-    first, second = (f._riccati().refined(np.array([0, t]))[0] for f in (kalman, bounded))
+    first, second = (f.riccati().refined(np.array([0, t]))[0] for f in (kalman, bounded))
     return panels.mesh(matrices, np.union1d(first, second), lambda largest: largest + np.inf)

@@ -1,6 +1,7 @@
 """Anan'ev's multiestimates: random noise beside a disturbance of bounded energy."""
 
 import warnings
+from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -15,11 +16,11 @@ from estlib.core.progress import shows_progress
 from estlib.core.simulation import Seed, as_input, simulate
 from estlib.core.systems import ContinuousSystem, DiscreteSystem, System, as_system, reads_points
 from estlib.filters.linear import LinearFilter
+from estlib.filters.model import FilterModel, Stage, model_of
 from estlib.filters.multiestimate.ball_coordinates import BallCoordinates
 from estlib.filters.multiestimate.disturbance import Disturbance, OffsetMap
 from estlib.filters.multiestimate.regions import Ellipsoid, Polytope
 from estlib.filters.multiestimate.worst_offset import FINEST, OffsetProblem
-from estlib.filters.stream import Lane
 
 
 class Bracket(NamedTuple):
@@ -62,6 +63,22 @@ class _FlatShapeError(EstlibError):
     """The shape is singular. ``leaks`` says that the random error leaves its plane."""
 
     leaks = False
+
+
+@dataclass(frozen=True, eq=False)
+class _DisturbedModel(FilterModel):
+    """The Kalman filter's model, beside the one that has the disturbance for its noise."""
+
+    bounded: FilterModel = field(kw_only=True)
+
+    def stages(self, times: Array, missing: Any = False) -> list[Stage]:
+        (kalman,) = super().stages(times, missing)
+        if self.system.continuous or not kalman.recursion.exact:
+            return [kalman]
+        # Refuse only the readings that neither the noise nor the disturbance can explain.
+        both = blocks([[kalman.recursion.noise, self.bounded.recursion(times, missing).noise]])
+        check = Stage(kalman.recursion._replace(noise=both), self.bounded.start)
+        return [check, kalman._replace(lenient=True)]
 
 
 class MultiestimateFilter(LinearFilter):
@@ -107,6 +124,7 @@ class MultiestimateFilter(LinearFilter):
     True
     """
 
+    _model: _DisturbedModel
     _bounded: LinearFilter  # has the inverse weights for noise
 
     def __init__(
@@ -143,6 +161,7 @@ class MultiestimateFilter(LinearFilter):
             A, C, E, F = (np.asarray(getattr(system, name)) for name in "ACEF")
             twin = DiscreteSystem(A, C, G=E, H=F)
         self._set(_bounded=LinearFilter(twin, combine(inverse, weight), cov0=cov0))
+        self._assume(_DisturbedModel(**vars(self._model), bounded=model_of(self._bounded)))
 
     def shape(self, t: ArrayLike) -> Array:
         """The shape of the multiestimate and of ``K``, which the paper writes ``P⁻¹``.
@@ -157,10 +176,10 @@ class MultiestimateFilter(LinearFilter):
         """
         if self.system.continuous:
             return self._bounded.covariance(t)
-        steps = self._as_instants(t)
+        steps = self._model.instants(t)
         last = int(steps.max(initial=0))
         evaluate(self._bounded.noise, min(max(last - 1, 0), 2**62), "input_weight")
-        return self._bounded._design(last).predicted_cov[steps.astype(int)]
+        return self._model.bounded.design(last).predicted_cov[steps.astype(int)]
 
     def inclusion_probability(self, t: float, kappa: float, *, tol: float | None = None) -> Bracket:
         """The least probability that the whole multiestimate lies in ``K``: Theorem 2.3.
@@ -309,14 +328,6 @@ class MultiestimateFilter(LinearFilter):
         shape = np.maximum(1 - energy, 0)[:, None, None] * track.predicted_cov
         return Multiestimates(states - calm.x + track.predicted, shape, energy)
 
-    def _lanes(self, times: Array, missing: Any = False) -> list[Lane]:
-        ((kalman, start, _),) = lanes = super()._lanes(times, missing)
-        if self.system.continuous or not kalman.exact:
-            return lanes
-        # Refuse only the readings that neither the noise nor the disturbance can explain.
-        both = blocks([[kalman.noise, self._bounded._recursion(times, missing).noise]])
-        return [(kalman._replace(noise=both), self._bounded._start, False), (kalman, start, True)]
-
     def _as_tol(self, tol: float | None) -> float:
         if tol is None:
             return 1e-4 if self.system.states <= 2 else 1e-3
@@ -328,7 +339,9 @@ class MultiestimateFilter(LinearFilter):
         t = as_number(t, "t")
         shape = self.shape(t)
         cov = (
-            self.covariance(t) if self.system.continuous else self._design(int(t)).predicted_cov[-1]
+            self.covariance(t)
+            if self.system.continuous
+            else self._model.design(int(t)).predicted_cov[-1]
         )
         if not is_definite(shape):
             error = _FlatShapeError(
@@ -338,7 +351,7 @@ class MultiestimateFilter(LinearFilter):
             ranks = [L.any(axis=0).sum() for L in (factor(shape), factor(shape + cov, 1e-8))]
             error.leaks = ranks[1] > ranks[0]
             raise error
-        return BallCoordinates.of(shape, cov, OffsetMap.of(self, self._bounded, t))
+        return BallCoordinates.of(shape, cov, OffsetMap.of(self._model, self._model.bounded, t))
 
     @staticmethod
     def _least(problem: OffsetProblem, kappa: float, tol: float) -> tuple[float, float, Array]:
@@ -354,7 +367,7 @@ class MultiestimateFilter(LinearFilter):
         except _FlatShapeError as error:
             if not error.leaks:
                 raise
-            offset_map = OffsetMap.of(self, self._bounded, float(t))
+            offset_map = OffsetMap.of(self._model, self._model.bounded, float(t))
             return Bracket(0.0, 0.0, 0.0, offset_map.disturbance(0 * offset_map.matrix[0]))
         problem = OffsetProblem(ball.deviations, ball.offsets, inclusion)
         lower, upper, point = self._least(problem, kappa, tol)

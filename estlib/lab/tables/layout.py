@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estlib.core.errors import EstlibError, warn
+from estlib.core.times.text import looks_like_date
 from estlib.lab.tables.cells import BLANKS, Column, key, marks_of
-from estlib.lab.tables.dates import looks_like_date
 from estlib.lab.tables.sheets import Text
 
 HEADER_LINES = 500  # how far down the header may be

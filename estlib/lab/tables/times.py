@@ -9,8 +9,8 @@ import numpy as np
 
 from estlib.core.errors import EstlibError, optional, warn
 from estlib.core.linalg import Array
+from estlib.core.times.text import MONTHS, full_year, read_clock, read_date
 from estlib.lab.tables.cells import Column, Number, key, marks_of
-from estlib.lab.tables.dates import MONTHS, full_year, read_clock, read_date
 
 _ORDERS = ("dmy", "mdy", "ymd")
 _UNIX = {"unix": 1.0, "unix_ms": 1e3, "unix_us": 1e6, "unix_ns": 1e9}  # counts in a second

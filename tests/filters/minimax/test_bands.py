@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import block_diag, solve_discrete_lyapunov
 
 import estlib as el
+from estlib.filters.model import model_of
 
 N, AHEAD = 9, 3
 TIMES = np.array([0, 0.4, 1, 1.1, 2, 2.5, 3.5, 3.6, 4, 4.5, 5, 6.5])
@@ -25,10 +26,10 @@ def exact_variances(f, y, noises):
     weights = f.smooth(units, times=times_of(f)).value.transpose(1, 2, 0)
     result = []
     for W in noises:
-        system, cov, cov0 = f.system, W, f._start.root @ f._start.root.T
+        system, cov, cov0 = f.system, W, model_of(f).start.root @ model_of(f).start.root.T
         if system.continuous:
             system, cov = system.sample(TIMES, W)
-        if f._stationary:
+        if model_of(f).stationary:
             cov0 = solve_discrete_lyapunov(system.A, system.G @ W @ system.G.T)
         joint, C = JointGaussian(system, cov, total, cov0), system.coefficients(range(total)).C
         estimate = C @ weights @ np.vstack(joint.y)
@@ -137,7 +138,8 @@ def test_point_readings_go_on_by_their_usual_step_or_to_given_dates():
         pd.Timestamp("2024") + pd.to_timedelta([0, 2, 4, 9], "D"),
     )
     for y, times in [(pd.Series([1, 2, 3, 4], dates), None), ([1, 2, 3, 4], dates.to_numpy())]:
-        band = worst.forecast(y, 2, times=times)
+        with pytest.warns(el.EstlibWarning, match="no calendar rule.*median step, 2 days"):
+            band = worst.forecast(y, 2, times=times)
         assert list(band.index.day) == [12, 14]
         assert_allclose(band.std.ravel() ** 2, [8, 16])
         assert_allclose(worst.forecast(y, pd.Timestamp("2024-01-20"), times=times).std ** 2, 40)

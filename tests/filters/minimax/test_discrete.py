@@ -108,7 +108,8 @@ def test_each_set_in_continuous_time(name):
     [(VARYING, 2, WEIGHT), (TREND, "diffuse", WEIGHT), (PAIR, "diffuse", 1)],
 )
 def test_derivatives_against_differences(system, cov0, weight):
-    criterion, r = DiscreteCriterion(system, Start.of(0, cov0, 2), weight, N), system.noises
+    criterion = DiscreteCriterion(system, Start.of(0, cov0, 2), weight, np.arange(N))
+    r = system.noises
     W, change, h = np.eye(r) + 0.2, np.cos(np.outer(range(r), range(r))), 1e-4
     below, here, above = (criterion(W + k * h * change) for k in (-1, 0, 1))
     slope = (above.value - below.value) / (2 * h)

@@ -1,0 +1,151 @@
+"""What a filter assumes, in the form that its runs, streams, worst cases and fits all use."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from estlib.core.checks import as_array, require_fits
+from estlib.core.chunks import chunk_length, join_chunks, slices
+from estlib.core.coefficients import Coefficient, Coefficients
+from estlib.core.errors import EstlibError
+from estlib.core.flow import Riccati
+from estlib.core.labels import Named
+from estlib.core.linalg import Array
+from estlib.core.noise import NoiseLike
+from estlib.core.sampled import sample
+from estlib.core.series import Series
+from estlib.core.simulation import model_labels
+from estlib.core.systems import ContinuousSystem, System, as_system, reads_path, reads_points
+from estlib.core.times.axis import TimeAxis
+from estlib.engine.recursion import Design, Recursion
+from estlib.engine.riccati import Gain, kalman_gain, riccati_of, solve
+from estlib.engine.start import Start
+from estlib.engine.stationary import stationary_cov
+
+MAX_SOLVES = 12  # the covariance of a path at many times is solved for in so many chunks at most
+
+
+class Stage(NamedTuple):
+    """One recursion that the readings go through."""
+
+    recursion: Recursion
+    start: Start
+    lenient: bool = False  # a reading that the past fixes exactly need not agree with it
+
+
+@dataclass(frozen=True, eq=False)
+class FilterModel:
+    """A system, the noise that a filter is tuned to, and the start. The input ``v`` is zero."""
+
+    system: System
+    noise: Coefficient
+    start: Start
+    labels: dict[str, Named]  # the pandas labels of x, y, u and so on: see `model_labels`
+    stationary: bool = False  # the start's covariance is the one that the noise keeps up
+    unknown_inputs: ClassVar[bool] = False
+    is_true: ClassVar[bool] = False  # then there is a likelihood, and no promise that a gap breaks
+
+    @classmethod
+    def of(cls, system: System, noise: NoiseLike, mean0: ArrayLike, cov0: ArrayLike) -> Self:
+        """The model that a user describes."""
+        system = as_system(system)
+        checked = system.noise_matrix(noise)
+        stationary = isinstance(cov0, str) and cov0 == "stationary"
+        covariance = stationary_cov(system, checked) if stationary else cov0
+        start = Start.of(mean0, covariance, system.states)
+        model = cls(system, checked, start, model_labels(system, noise, mean0, cov0), stationary)
+        if reads_points(system) and not system.time_varying and not callable(checked):
+            model.recursion(np.zeros(1))  # refuses correlated noise now
+        if reads_path(system):
+            model.riccati().terms(np.zeros(1))  # refuses singular measurement noise now
+        return model
+
+    def series(self, y: ArrayLike, times: Any, u: ArrayLike | None, **options: bool) -> Series:
+        """The checked arguments of a run. The ``options`` are those of ``Series.of``."""
+        return Series.of(self.system, self.noise, self.labels, y, times, u, **options)
+
+    @property
+    def first_state(self) -> Start:
+        """The recursion's start. A path has the state ``(x, z)``, and only changes of z count."""
+        if not reads_path(self.system):
+            return self.start
+        m = self.system.outputs
+        start = Start(*(np.pad(part, (0, m)) for part in self.start))
+        start.diffuse[-m:, -m:] = np.eye(m)
+        return start
+
+    def check_times(self, times: Array) -> None:
+        """Refuse times at which the filter does not exist."""
+
+    def recursion(self, times: Array, missing: Any = False) -> Recursion:
+        """The steps at ``times``. Readings that are ``missing`` need no ``C`` and no variance."""
+        self.check_times(times)
+        chunks = (
+            (at, Recursion.of(*steps, unknown_inputs=self.unknown_inputs))
+            for at, steps in sample(self.system, self.noise, times, missing).chunks()
+        )
+        return Recursion(*join_chunks(chunks, len(times)))
+
+    def stages(self, times: Array, missing: Any = False) -> list[Stage]:
+        """The recursions that readings at ``times`` go through. The last gives the estimate."""
+        return [Stage(self.recursion(times, missing), self.first_state)]
+
+    def design(self, steps: int) -> Design:
+        """The covariances and gains of a discrete system."""
+        return self.recursion(self._first_steps(steps)).covariances(self.start, steps)
+
+    def _first_steps(self, count: int) -> Array:
+        require_fits(2 * count * self.system.states**2, f"the covariances of {count:,} steps")
+        return np.arange(max(count, 1.0))
+
+    def instants(self, t: ArrayLike) -> Array:
+        """The checked times of a path, or steps of a discrete system."""
+        times = as_array(t, "t")
+        if (times < 0).any():
+            raise EstlibError(f"t must not be negative, got {times.min():g}")
+        if not self.system.continuous and (fractions := times[times % 1 != 0]).size:
+            raise EstlibError(f"t counts the steps of a discrete system, got {fractions[0]:g}")
+        return times
+
+    def steps_up_to(self, t: ArrayLike) -> tuple[Array, Any]:
+        """Unless the system is read through a path: the times of all the readings up to those that
+        ``t`` asks for, and which of them those are, in the shape of ``t``."""
+        if reads_points(self.system):
+            times = TimeAxis(t, "t").times
+            return times, np.arange(len(times))
+        asked = self.instants(t)
+        return self._first_steps(int(asked.max(initial=0)) + 1), asked.astype(int)
+
+    def covariance(self, t: ArrayLike) -> Array:
+        """As ``LinearFilter.covariance``."""
+        if not reads_path(self.system):
+            times, asked = self.steps_up_to(t)
+            return self.recursion(times).covariances(self.start, len(times)).cov[asked]
+        times, n = self.instants(t), self.system.states
+        flat, covs = times.ravel(), np.empty((times.size, n, n))
+        order, length = flat.argsort(), max(chunk_length(n * n), -(-len(flat) // MAX_SOLVES))
+        for at in slices(len(flat), length):
+            covs[order[at]] = solve(self.riccati(), self.start, flat[order[at]])
+        return covs.reshape(*times.shape, n, n)
+
+    def gain(self, c: Coefficients, noise: Array) -> Gain:
+        """The gain for a path."""
+        return kalman_gain(c, noise)
+
+    def riccati(self) -> Riccati:
+        """The equation of the error covariance for a path."""
+        assert isinstance(self.system, ContinuousSystem)
+        return riccati_of(self.system, self.noise, self.gain)
+
+
+class TrueModel(FilterModel):
+    """A model that is taken to be the true one."""
+
+    is_true = True
+
+
+def model_of(filter: Any) -> FilterModel:
+    """All that the rest of estlib may read of a filter, beside what programs may."""
+    return filter._model

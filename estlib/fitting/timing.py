@@ -1,0 +1,155 @@
+"""How a structural model meets the times of a series: in steps, or in continuous time."""
+
+from typing import Any
+
+import numpy as np
+
+from estlib.core.errors import EstlibError, warn
+from estlib.core.labels import labels_of
+from estlib.core.series import Series
+from estlib.core.systems import System
+from estlib.core.times.axis import TimeAxis
+from estlib.core.times.calendar import Weekly, median_step
+from estlib.core.times.dates import DAY
+from estlib.fitting.structural import MOST, Season, Structural, TimedStructural, build
+
+
+def in_time(system: System, y: Any, times: Any) -> tuple[System, Any]:
+    """The system to fit, and the ``times`` to give it. Only a structural model is changed."""
+    if not (isinstance(system, Structural) or getattr(system, "_adapts", False)):
+        return system, times
+    assert isinstance(system, Structural | TimedStructural)
+    slope, seasons = "slope" in system.names, system._seasons
+    axis = (
+        TimeAxis.of_index(labels_of(y), quiet=True) if times is None else TimeAxis(times, "times")
+    )
+    for season in seasons:
+        _require_its_unit(season, axis)
+    if axis is None:
+        return system, None
+    if times is None and (counted := _in_steps(seasons, axis)) is not None:
+        return system if isinstance(system, Structural) else build(Structural, slope, counted), None
+    timed = tuple(_for_spacing(season, axis) for season in seasons)
+    return build(TimedStructural, slope, timed), axis.times if axis.counts else times
+
+
+def _require_its_unit(season: Season, axis: TimeAxis | None) -> None:
+    if season.is_duration and not (axis and axis.dated):
+        raise EstlibError(
+            f"{season.name} is a duration, so the readings need dates: give y an index of dates, "
+            "or pass them as times. If the times are numbers, give the period in their unit"
+        )
+    if not season.is_count and axis is None:
+        raise EstlibError(
+            f"a season that counts steps needs a period of at least 2, got {season.period:g}. "
+            "For a period in units of time, pass times"
+        )
+
+
+def _in_steps(seasons: tuple[Season, ...], axis: TimeAxis) -> tuple[Season, ...] | None:
+    """The seasons as counts of the index's steps, or None if the model should be continuous."""
+    if not seasons:
+        # Time itself spans any gap. But business days and integers are not a measure of time.
+        business = isinstance(axis.rule, Weekly) and axis.rule.is_even and axis.can_be_filled
+        return () if axis.is_even or axis.counts or business else None
+    counts = [season for season in seasons if season.is_count]
+    if counts and not (axis.can_be_filled or axis.counts):
+        tied = np.flatnonzero(np.diff(axis.times) == 0)
+        cause = f" (row {tied[0] + 1} repeats a time)" if len(tied) else ""
+        raise EstlibError(
+            f"y.index is uneven{cause}, so it is unclear what {counts[0].name} counts. "
+            + ('Give it as a duration, such as "1D" or "1Y". Or put' if axis.dated else "Put")
+            + " NaN rows in the gaps to count steps, or pass times=y.index to count in "
+            + ("days" if axis.dated else "the index's unit")
+        )
+    counted = []
+    for season in seasons:
+        if season.is_count:
+            _warn_of_closed_times(season, axis)
+            counted.append(season)
+        elif season.is_duration and axis.can_be_filled and (steps := axis.steps_in(season.period)):
+            _require_two_steps(season, season.period / steps, axis)
+            counted.append(season._replace(period=steps, is_duration=False))
+        elif counts:
+            raise EstlibError(
+                f"{counts[0].name} counts steps, but {season.name} is no fixed number of them. "
+                "Give both as durations, or pass times"
+            )
+        else:
+            return None
+    return tuple(counted)
+
+
+def _warn_of_closed_times(season: Season, axis: TimeAxis) -> None:
+    if (meant := duration_meant(season.period, axis)) is not None:
+        warn(
+            f"y.index leaves out the same days or hours every week, and those are not steps. So "
+            f'{season.name} is not "{meant}": give it as that duration if you mean it'
+        )
+
+
+def duration_meant(period: float, axis: TimeAxis) -> str | None:
+    """The duration that a count of steps would be, if the closed days and hours were steps too."""
+    if not isinstance(axis.rule, Weekly):
+        return None
+    days = period * np.diff(axis.rule.clocks / DAY).min(initial=1)
+    for text, length in (("1D", 1), ("1W", 7), ("1Y", 365.25)):
+        if abs(days / length - 1) < 0.002 and axis.steps_in(length) != period:
+            return text
+    return None
+
+
+def _for_spacing(season: Season, axis: TimeAxis) -> Season:
+    """The season in continuous time. Its default harmonics are those that the readings resolve."""
+    if (usual := median_step(axis.times)) is None:
+        return season
+    steps = np.diff(axis.times)
+    _require_two_steps(season, steps[steps > 0].min(), axis)
+    if season.harmonics or season.is_count:
+        return season
+    step = min(usual.length, axis.rule.length if axis.rule else np.inf)
+    return season._replace(harmonics=int(np.clip(season.period / step / 2 + 1e-6, 1, MOST)))
+
+
+def _require_two_steps(season: Season, step: float, axis: TimeAxis) -> None:
+    if season.period < 1.999 * step:
+        unit = ". With times, periods count in the unit of time: days for dates"
+        raise EstlibError(
+            f"{season.name} is too short for readings that are at least {axis.describe(step)} "
+            f"apart{'' if season.is_duration else unit}"
+        )
+
+
+def _step(data: Series) -> float:
+    """The usual length of one row: in days if there are dates."""
+    usual = None if data.axis is None else median_step(data.axis.times)
+    return 1.0 if usual is None else usual.length
+
+
+def longest_period(system: System, data: Series) -> float:
+    """That of a structural model's seasons, in rows."""
+    period = max(getattr(system, "seasons", ()), default=0)
+    return period / _step(data) if system.continuous else period
+
+
+def warn_of_clock_change(system: System, data: Series, result: Series) -> None:
+    """Warn if a daily or weekly season runs on elapsed time, and the local clocks change between
+    the last reading and some row of the ``result``."""
+    axis = data.axis
+    if axis is None or axis.zone is None or (axis.is_local and not system.continuous):
+        return
+    if (step := _step(data)) > 0.9:
+        return
+    periods = np.array(getattr(system, "seasons", ())) * (1 if system.continuous else step)
+    if not (abs(periods[:, None] / [0.5, 1, 7] - 1) < 0.01).any():
+        return
+    days = result.times[result.rows] * (1 if system.continuous else step)
+    values = np.append(axis.values[-1], axis.values[0] + (days * 86400).astype("m8[s]"))
+    offsets = axis.clock(values) - values
+    if (offsets != offsets[0]).any():
+        warn(
+            f"the clocks of {axis.zone} change within these times, but the seasons "
+            "run on elapsed time. A habit that follows the local clock is then out of phase: fit "
+            'y.tz_localize(None), with the seasons as durations such as "1D". For a cycle that '
+            'follows the sun, y.tz_convert("UTC") gives this result with no warning'
+        )
