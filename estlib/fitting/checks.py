@@ -1,15 +1,23 @@
 """Tests of whether a filter's innovations look like white Gaussian noise, as they should."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from estlib.core.errors import optional
 from estlib.core.linalg import Array, diagonal
 from estlib.core.results import Track
+from estlib.fitting import hints
 
 LEAST = 8  # innovations that a test needs
 PLAIN = 0.002  # a model plainly does not fit at this p-value, shared among the tests
+FINDINGS = {
+    "correlation": "are correlated (by {:.2f})",
+    "spread": "change their variance (by a factor of {:.2g})",
+    "tails": "have heavy tails (an excess kurtosis of {:.1f})",
+}
 
 
 class Check(NamedTuple):
@@ -20,6 +28,17 @@ class Check(NamedTuple):
     size: float
     p_value: float
     failed: bool
+
+    @property
+    def verdict(self) -> str:
+        """In words, with the reason if it passed with a p-value below 0.05."""
+        if np.isnan(self.p_value):
+            return "too few readings"
+        if self.failed or self.p_value >= 0.05:
+            return "failed" if self.failed else "passed"
+        if _matters(self.name, self.size):
+            return "passed: could be chance"
+        return "passed: too small to matter"
 
 
 class Checks(tuple[Check, ...]):
@@ -34,61 +53,90 @@ class Checks(tuple[Check, ...]):
 
     A test has ``failed`` if its p-value is below 0.002 over the number of tests, and the effect is
     large enough to matter: a correlation of 0.1, a ratio of 1.5, or an excess kurtosis of 1. With
-    too few innovations its numbers are NaN. ``.ok`` says that none failed, and ``.to_frame()``
-    gives a table.
+    too few innovations its numbers are NaN. Each test's ``verdict`` says which of these holds.
+    ``.ok`` says that none failed, and ``.to_frame()`` gives a table.
     """
+
+    _complaints: Sequence[str] = ()
 
     @property
     def ok(self) -> bool:
         return not any(check.failed for check in self)
 
     def to_frame(self) -> Any:
-        return optional("pandas").DataFrame(self).set_index(["output", "name"])
+        frame = optional("pandas").DataFrame(self).set_index(["output", "name"])
+        return frame.assign(verdict=[check.verdict for check in self])
 
     def complaint(self) -> str:
-        """What the failed tests found, and what may cause it."""
-        found = {
-            "correlation": "are correlated (by {:.2f}): a slope or a season may be missing, or the "
-            "sensor's error may persist from one reading to the next",
-            "spread": "change their variance (by a factor of {:.2g}): try the logarithm of the "
-            "data, or a shorter stretch",
-            "tails": "have heavy tails (an excess kurtosis of {:.1f}): look for outliers or jumps",
-        }
-        failed = (check for check in self if check.failed)
-        return "; ".join(
-            f"the innovations of {c.output} {found[c.name].format(c.size)}" for c in failed
-        )
+        """What the failed tests found, and the causes that the data support."""
+        return "; ".join(self._complaints)
 
     def __repr__(self) -> str:
-        lines = (
-            f"{c.output}: {c.name:<11} {c.size:6.2f}   p = {c.p_value:.2g}{'   failed' * c.failed}"
+        return "\n".join(
+            f"{c.output}: {c.name:<11} {c.size:6.2f}   p = {c.p_value:<8.2g} {c.verdict}"
             for c in self
         )
-        return "\n".join(lines)
 
 
 def check_innovations(
-    track: Track, columns: tuple[str, ...], fitted: int = 0, period: float = 0
+    track: Track,
+    columns: tuple[str, ...],
+    fitted: int = 0,
+    periods: ArrayLike = (),
+    *,
+    readings: Array | None = None,
+    labels: Any = None,
+    parts: Sequence[str] = (),
 ) -> Checks:
-    """The checks of a run. ``fitted`` ratios of variances came from it; ``period`` counts rows."""
+    """The checks of a run, to which ``fitted`` ratios of variances were fitted.
+
+    ``periods`` are those of the model's seasons, in rows. The hints also use the ``readings``, of
+    shape (N, m), the ``labels`` of their rows, and the names of the model's ``parts``.
+    """
     assert track.innovation is not None
-    checks = []
-    for i, output in enumerate(columns if track.innovation_cov is not None else ()):
-        assert track.innovation_cov is not None
-        variance = diagonal(track.innovation_cov)[:, i]
-        z = track.innovation[:, i] / np.sqrt(np.where(variance > 0, variance, np.nan))
-        present = z[~np.isnan(z)]
-        enough = len(present) >= LEAST and present.std() > 0
-        for name, test, large in (
-            ("correlation", lambda z=z: _correlation(z, fitted, period), lambda r: abs(r) > 0.1),
-            ("spread", lambda z=present: _spread(z), lambda ratio: not 1 / 1.5 < ratio < 1.5),
-            ("tails", lambda z=present: _tails(z), lambda excess: excess > 1),
-        ):
-            size, p = map(float, test() if enough else (np.nan, np.nan))
-            checks.append(
-                Check(output, name, size, p, p < PLAIN / 3 / len(columns) and large(size))
-            )
-    return Checks(checks)
+    if track.innovation_cov is None:
+        return Checks()
+    seasons = np.extract(np.greater(periods, 0), periods)
+    longest, variances = seasons.max(initial=0), diagonal(track.innovation_cov)
+    standardised = track.innovation / np.sqrt(np.where(variances > 0, variances, np.nan))
+    checks, complaints = [], []
+    for i, (output, z) in enumerate(zip(columns, standardised.T, strict=True)):
+        own = [
+            Check(output, name, size, p, p < PLAIN / 3 / len(columns) and _matters(name, size))
+            for name, (size, p) in zip(FINDINGS, _tests(z, fitted, longest), strict=True)
+        ]
+        checks += own
+        if not (failed := [check for check in own if check.failed]):
+            continue
+        y = None if readings is None else readings[:, i]
+        grows = y is not None and hints.needs_logarithms(z, y, y - track.innovation[:, i], longest)
+        for check in failed:
+            causes = hints.missing_parts(z, parts, seasons) if check.name == "correlation" else []
+            if not causes and not grows:
+                causes = hints.other_causes(check.name, z, labels)
+            finding = f"the innovations of {output} {FINDINGS[check.name].format(check.size)}"
+            complaints.append(f"{finding}: {', and '.join(causes)}" if causes else finding)
+        if grows:
+            complaints.append(f"{output} varies more where it is higher: try its logarithm")
+    result = Checks(checks)
+    result._complaints = complaints
+    return result
+
+
+def _matters(name: str, size: float) -> bool:
+    """Whether an effect is large enough to spoil a band."""
+    if name == "spread":
+        return not 1 / 1.5 < size < 1.5
+    return abs(size) > 0.1 if name == "correlation" else size > 1
+
+
+def _tests(z: Array, fitted: int, period: float) -> list[tuple[float, float]]:
+    """The size and the p-value of each test."""
+    present = z[~np.isnan(z)]
+    if len(present) < LEAST or not present.std() > 0:
+        return [(np.nan, np.nan)] * 3
+    results = _correlation(z, fitted, period), _spread(present), _tails(present)
+    return [(float(size), float(p)) for size, p in results]
 
 
 def _correlation(z: Array, fitted: int, period: float) -> tuple[float, float]:
