@@ -81,7 +81,9 @@ class AugmentedFilter:
         from estlib.engine.score import Model, Sparse
 
         (N, m), n = y.shape, state.shape[2]
-        require_fits(N * m * (m + 2 * n + 2), f"the likelihood of {N:,} steps")
+        copies = 4 * (state.size + starts.size) + 2 * noises.size + 5 * np.count_nonzero(noises)
+        records = N * m * (2 * m + 5 * n)
+        require_fits(copies + records, f"the likelihood of {n:,} states over {N:,} steps")
         self.state, self.noises, self.y = state, noises, y
         # A finite variance on top of an infinite one changes nothing, but it keeps the first
         # readings from being exact, and the filter stable.

@@ -1,9 +1,11 @@
 """The likelihood of a system's variances, in coordinates that suit a search."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from estlib.core.checks import require_fits
 from estlib.core.errors import EstlibError, NotIdentifiableError, warn
 from estlib.core.linalg import Array, blocks, diagonal, outer
 from estlib.core.simulation import steps_of
@@ -14,6 +16,16 @@ from estlib.engine.units import natural_units, usual_size
 from estlib.filters.series import Series
 
 WIDEST = 50.0  # the largest coordinate of a search
+LIMIT = 1e130  # on the scale of the readings, and on its inverse
+
+
+class Point(NamedTuple):
+    """``curvature`` is a rough one, for each coordinate: half the readings its part explains."""
+
+    variances: Array
+    loglik: float
+    gradient: Array
+    curvature: Array
 
 
 class Likelihood:
@@ -22,6 +34,8 @@ class Likelihood:
     A variance is ``least * (exp(u) - 1)``, where ``least`` is about the smallest that the data
     could notice. So the coordinate ``u ≥ 0`` is logarithmic where the variance matters, reaches
     zero exactly, and has no unit.
+
+    ``constant`` names the outputs whose readings are all equal.
     """
 
     def __init__(
@@ -43,6 +57,11 @@ class Likelihood:
         starts = np.array([start_of(system, part, n, stationary) for part in parts])
         if (read := int(np.count_nonzero(~np.isnan(data.y)))) <= count:
             raise _too_few(read, 0, count)
+        self.constant = [
+            name for name, y in zip(data.columns, data.y.T, strict=True) if _is_constant(y)
+        ]
+        if len(self.constant) == len(data.columns):
+            raise self.no_noise()
         usual = _guess(state, noises, data, names)
         self.terms = AugmentedFilter(state, noises, starts, start, drive, data.y, usual)
         if self.terms.count <= count:
@@ -57,6 +76,13 @@ class Likelihood:
             )
         self.usual = usual * squares / self.terms.count if self.terms.scales else usual
         self.least = self._examine(names)
+        self._scanned: tuple[Array, Array] = np.empty((0, count)), np.empty(0)
+
+    def no_noise(self) -> EstlibError:
+        """The refusal of a constant output, for which less noise is always more likely."""
+        return EstlibError(
+            f"{self.constant[0]} is a constant series, so there is no noise in it to fit"
+        )
 
     def _examine(self, names: Sequence[str]) -> Array:
         """Say if the data cannot tell the variances apart, and find the least that matters."""
@@ -89,11 +115,14 @@ class Likelihood:
         """The coordinates of some variances."""
         return np.log1p(variances / self.least).clip(0, WIDEST)
 
-    def with_slope(self, u: Array) -> tuple[float, Array]:
-        """The log-likelihood at one point, and its gradient in the coordinates."""
+    def at(self, u: Array) -> Point:
+        """The log-likelihood at one point, with its derivatives in the coordinates."""
         variances = self.variances(u)
         logdet, squares, fit, trace = self.terms(variances[None], True)
-        return -(logdet[0] + squares[0]) / 2, (fit[0] - trace[0]) / 2 * (variances + self.least)
+        rate = (variances + self.least) / 2  # half that at which the variances change with u
+        return Point(
+            variances, -(logdet[0] + squares[0]) / 2, (fit - trace)[0] * rate, trace[0] * rate
+        )
 
     def best_multiples(self, variances: Array) -> tuple[Array, Array]:
         """The best multiple of each row, and the log-likelihood there.
@@ -107,10 +136,20 @@ class Likelihood:
             return best, self.terms(best).loglik
         return best, -(found.logdet + count * np.log(factor) + count) / 2
 
-    def scattered(self, count: int) -> Array:
-        """Variances in all proportions, evenly spread, a fifth of them zero. Always the same."""
-        size = len(self.usual)
-        root = 2.0
+    def scan(self, count: int) -> tuple[Array, Array]:
+        """The ``best_multiples`` of so many scattered points. A longer scan extends the last."""
+        points, (best, heights) = self._scattered(count), self._scanned
+        more, more_heights = self.best_multiples(points[len(best) :])
+        self._scanned = best, heights = np.vstack([best, more]), np.append(heights, more_heights)
+        return best[: len(points)], heights[: len(points)]
+
+    def _scattered(self, count: int) -> Array:
+        """Variances in all proportions, evenly spread, a fifth of them zero. Always the same.
+
+        If an output is constant they keep clear of zero, where the likelihood may have no bound.
+        """
+        size, root = len(self.usual), 2.0
+        require_fits(12 * count * size, f"a search over {size:,} variances")
         for _ in range(30):  # the steps of this additive sequence are powers of one number
             root = (1 + root) ** (1 / (size + 1))
         spread = (0.5 + np.arange(count)[:, None] / root ** np.arange(1, size + 1)) % 1
@@ -119,7 +158,8 @@ class Likelihood:
         points = low * np.expm1(
             np.log1p(3 * self.usual / low) * np.maximum(1.25 * spread - 0.25, 0)
         )
-        return np.vstack([self.usual, np.diag(self.usual), points[points.any(axis=1)]])
+        points = np.vstack([self.usual, np.diag(self.usual), points[points.any(axis=1)]])
+        return points + self.usual / 100 if self.constant else points
 
 
 def _too_few(read: int, spent: int, count: int) -> EstlibError:
@@ -132,16 +172,13 @@ def _too_few(read: int, spent: int, count: int) -> EstlibError:
 
 def _guess(state: Array, noises: Array, data: Series, names: Sequence[str]) -> Array:
     """Variances at which each part alone would change the readings about as much as they change."""
-    change = np.ones(data.y.shape[1])
-    for i, column in enumerate(data.y.T):
-        steps = np.diff(column[~np.isnan(column)])
-        if len(steps) > 1 and not steps.any():
-            raise EstlibError(
-                f"{data.columns[i]} is a constant series, so there is no noise in it to fit"
-            )
-        change[i] = abs(steps).mean() if steps.any() else np.abs(np.nan_to_num(column)).max() or 1
+    change = np.array([_usual_change(*pair) for pair in zip(data.y.T, data.columns, strict=True)])
     noise = np.append(change, np.zeros(state.shape[2]))[None, :, None]
-    units = np.append(change, natural_units(state, noise, np.zeros((1, state.shape[1], 0)))[0])
+    units = natural_units(state, noise, np.zeros((1, state.shape[1], 0)))[0]
+    for i, moved in enumerate(usual_size(state[:, : len(change)]) @ units):
+        if moved and _is_constant(data.y[:, i]):  # other outputs may tell how much it could change
+            change[i] = moved
+    units = np.append(change, units)
     reach = np.array([(usual_size(diagonal(stack)) / units**2).sum() for stack in noises])
     if not reach.all():
         raise NotIdentifiableError(
@@ -149,3 +186,22 @@ def _guess(state: Array, noises: Array, data: Series, names: Sequence[str]) -> A
             1.0 * (reach == 0),
         )
     return 1 / reach
+
+
+def _is_constant(readings: Array) -> bool:
+    readings = readings[~np.isnan(readings)]
+    return len(readings) > 2 and bool((readings == readings[0]).all())
+
+
+def _usual_change(readings: Array, name: str) -> float:
+    """The mean change from one reading to the next, or if they do not change, their size."""
+    readings = readings[~np.isnan(readings)]
+    with np.errstate(over="ignore"):
+        changes = abs(np.diff(readings))
+        change = float(changes.mean() if changes.any() else abs(readings).max(initial=0) or 1)
+    if not 1 / LIMIT <= change <= LIMIT:
+        raise EstlibError(
+            f"{name} varies on a scale of {change:.0e}, but a fit needs one between {1 / LIMIT:g} "
+            f"and {LIMIT:g}, so that floats can hold its variances. Give it in another unit"
+        )
+    return change

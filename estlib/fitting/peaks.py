@@ -25,19 +25,31 @@ def find_peaks(likelihood: Likelihood) -> list[Peak]:
 
     It scans all proportions of the variances, and climbs from the best points. A point is passed
     over if the likelihood rises all the way from it to a peak that is known.
+
+    If an output is constant, the likelihood may rise without bound as its noise vanishes. A climb
+    that goes that way finds no peak.
     """
-    points, heights = likelihood.best_multiples(likelihood.scattered(SCAN * len(likelihood.usual)))
+    points, heights = likelihood.scan(SCAN * len(likelihood.usual))
     order = np.argsort(-heights)
     order = order[np.isfinite(heights[order])]
-    peaks = [climb(likelihood, points[order[0]])]
-    order, tried = order[1:], peaks[0]
-    for _ in range(CLIMBS - 1):
-        order = order[heights[order] > peaks[0].loglik - NEAR][: 6 * len(likelihood.usual)]
-        if not (order := order[~_rises(likelihood, points[order], heights[order], tried)]).size:
+    peaks: list[Peak] = []
+    for _ in range(CLIMBS):
+        top, order = climb(likelihood, points[order[0]]), order[1:]
+        if not likelihood.constant or _is_level(likelihood, top):
+            peaks = sorted([*peaks, top], key=lambda peak: -peak.loglik)
+        if peaks:
+            order = order[heights[order] > peaks[0].loglik - NEAR][: 6 * len(likelihood.usual)]
+        if not (order := order[~_rises(likelihood, points[order], heights[order], top)]).size:
             break
-        tried, order = climb(likelihood, points[order[0]]), order[1:]
-        peaks = sorted([*peaks, tried], key=lambda peak: -peak.loglik)
+    if not peaks:
+        raise likelihood.no_noise()
     return [p for i, p in enumerate(peaks) if not i or peaks[i - 1].loglik - p.loglik > 1e-6]
+
+
+def _is_level(likelihood: Likelihood, top: Peak) -> bool:
+    """Whether a climb has ended on level ground, and not on a spike that only rounding limits."""
+    beside = likelihood.terms((top.variances + 1e-3 * likelihood.least)[None]).loglik[0]
+    return bool(top.slope < 1e-2 and abs(top.loglik - beside) < 0.1)
 
 
 def _rises(likelihood: Likelihood, points: Array, heights: Array, peak: Peak) -> Any:
@@ -55,20 +67,19 @@ def climb(likelihood: Likelihood, variances: Array) -> Peak:
     """The peak above a point, by a quasi-Newton method with bounds."""
     from scipy.optimize import fmin_l_bfgs_b
 
-    u = likelihood.coordinates(variances)
-    base = likelihood.with_slope(u)[0]
-    # Each coordinate is scaled by about its curvature, the readings that its part explains.
-    trace = likelihood.terms(variances[None], True).trace[0]
-    scale = np.sqrt(np.maximum(trace * (variances + likelihood.least), 0.5) / 2)
+    start = likelihood.at(u := likelihood.coordinates(variances))
+    scale = np.sqrt(np.maximum(start.curvature, 0.25))
 
     def loss(v: Array) -> tuple[float, Array]:
-        height, slope = likelihood.with_slope(v / scale)
-        return (base - height, -slope / scale) if height > -np.inf else (1e3, -1 / scale)
+        point = likelihood.at(v / scale)
+        if point.loglik == -np.inf:
+            return 1e3, -1 / scale
+        return start.loglik - point.loglik, -point.gradient / scale
 
-    bounds, slope = [(0, WIDEST * s) for s in scale], np.inf
+    v, bounds = u * scale, [(0, WIDEST * s) for s in scale]
     for _ in range(3):  # a step onto an impossible point can end a search early
-        v, depth, _ = fmin_l_bfgs_b(loss, u * scale, bounds=bounds, factr=1e3, pgtol=1e-5)
-        u, gradient = v / scale, loss(v)[1]
+        v, depth, _ = fmin_l_bfgs_b(loss, v, bounds=bounds, factr=1e3, pgtol=1e-5)
+        gradient = loss(v)[1]
         if (slope := abs(np.where(v > 0, gradient, np.minimum(gradient, 0))).max()) < 1e-3:
             break
-    return Peak(base - depth, likelihood.variances(u), float(slope))
+    return Peak(start.loglik - depth, likelihood.variances(v / scale), float(slope))

@@ -1,6 +1,6 @@
 """The variances that the data do not rule out, as a set of noises."""
 
-from functools import lru_cache
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from estlib.core.linalg import Array
 from estlib.core.noise import Split
 from estlib.filters.minimax.noise_sets import _Described
 from estlib.filters.minimax.spans import Span
-from estlib.fitting.likelihood import WIDEST, Likelihood
+from estlib.fitting.likelihood import WIDEST, Likelihood, Point
 from estlib.fitting.peaks import Peak
 from estlib.optimise.sets import SizedSet
 
@@ -69,11 +69,10 @@ class _Search:
         self.likelihood, self.parts, self.level = likelihood, parts, level
         self.fitted, size = peaks[0].variances, len(parts)
         tops = np.array([peak.variances for peak in peaks if peak.loglik > level])
-        self.members = np.vstack(
-            [tops, self._farthest(np.vstack([tops, likelihood.scattered(SCAN * size)]))]
-        )
+        scanned = self._stretch(*likelihood.scan(SCAN * size))
+        self.members = np.vstack([tops, self._edge(tops), scanned])
         ends = [
-            self._push(axis, self.members[self.members[:, j].argmax()])
+            self._local_maximum(axis, self.members[self.members[:, j].argmax()])
             for j, axis in enumerate(np.eye(size))
         ]
         self.members = np.vstack([self.members, ends])
@@ -81,11 +80,17 @@ class _Search:
         if size > 1:  # look again, now between the members that are known
             rng, known = np.random.default_rng(0), np.vstack([tops, ends])
             mixed = rng.dirichlet(np.full(len(known), 0.5), SCAN // 4 * size) @ known
-            self.members = np.vstack([self.members, self._farthest(mixed)])
+            self.members = np.vstack([self.members, self._edge(mixed)])
 
     @property
     def span(self) -> Span:
-        return Span(self.parts, lambda slopes: (slopes * self.worst(slopes)).sum(axis=1))
+        """Its parts have the size of the members, so that no error's variance overflows."""
+
+        def largest(values: Array) -> Array:
+            slopes = values / self.reach
+            return (slopes * self.worst(slopes)).sum(axis=1)
+
+        return Span(self.parts * self.reach[:, None, None], largest)
 
     def maximise(self, direction: Array) -> tuple[Array, Any]:
         slopes = np.tensordot(direction, self.parts, ((-2, -1), (1, 2)))
@@ -116,13 +121,29 @@ class _Search:
         others = members / self.reach * (np.arange(len(slopes)) != leading[:, None])
         order, lobes = np.argsort(-values), leading * len(slopes) + others.argmax(axis=1)
         starts = order[np.sort(np.unique(lobes[order], return_index=True)[1])[:LOBES]]
-        return [self._push(slopes, members[i]) for i in starts if values[i] >= RIVAL * values.max()]
+        tops = [self._local_maximum(slopes, members[starts[0]])]
+        for i in starts[1:]:
+            if values[i] >= RIVAL * values.max() and not self._rises(slopes, members[i], tops[0]):
+                tops.append(self._local_maximum(slopes, members[i]))
+        return tops
 
-    def _farthest(self, variances: Array) -> Array:
+    def _rises(self, slopes: Array, start: Array, top: Array) -> bool:
+        """Whether the region's edge rises all the way from a member to a local maximum.
+
+        If so, they are in one lobe, and that member needs no search.
+        """
+        between = start + np.array([[0.1], [0.4], [0.7]]) * (top - start)
+        edge = self._edge(between)
+        path = np.vstack([start, edge, top]) @ slopes
+        return len(edge) == len(between) and bool((np.diff(path) >= 0).all())
+
+    def _edge(self, variances: Array) -> Array:
         """The largest multiple of each row that is in the region, for those that have one."""
-        terms = self.likelihood.terms
-        best, heights = self.likelihood.best_multiples(variances)
-        inside = heights > self.level
+        return self._stretch(*self.likelihood.best_multiples(variances))
+
+    def _stretch(self, best: Array, heights: Array) -> Array:
+        """The same, from the rows' best multiples and the log-likelihoods there."""
+        terms, inside = self.likelihood.terms, heights > self.level
         best, room = best[inside], 2 * (heights[inside] - self.level) / terms.count
         # The multiple exp(t) is lower by count (t - 1 + exp(-t)) / 2. Newton's method finds t.
         t = room + np.sqrt(2 * room)
@@ -131,45 +152,43 @@ class _Search:
         far = best * np.exp(t)[:, None]
         return far if terms.scales else np.where(terms(far).loglik[:, None] > self.level, far, best)
 
-    def _push(self, slopes: Array, start: Array) -> Array:
+    def _local_maximum(self, slopes: Array, start: Array) -> Array:
         """A member, near this one, at which ``slopes @ variances`` has a local maximum."""
-        from scipy.optimize import minimize
+        from scipy.optimize import Bounds, minimize
 
         likelihood, weights = self.likelihood, slopes * self.likelihood.least
         best, reached = start, slopes @ start
         floor = 1e-3 * (reached or weights.sum())
-        trace = likelihood.terms(start[None], True).trace[0]
-        scale = np.sqrt(np.maximum(trace * (start + likelihood.least), 1) / 2)
-        gain = np.sqrt(scale**2 @ (slopes * (start + likelihood.least)) / (reached + weights.sum()))
+        first = likelihood.at(u := likelihood.coordinates(start))
+        scale = np.sqrt(np.maximum(first.curvature, 0.5))
+        gain = np.sqrt(scale**2 @ (slopes * start + weights) / (reached + weights.sum()))
+        met = {(u * scale).tobytes(): first}
 
-        @lru_cache(1)
-        def height(*v: float) -> tuple[float, Array]:
+        def at(v: Array) -> Point:
             nonlocal best, reached
-            value, slope = likelihood.with_slope(u := np.array(v) / scale)
-            variances = likelihood.variances(u)
-            if value >= self.level - SLACK and slopes @ variances > reached:
-                best, reached = variances, slopes @ variances
-            return max(value - self.level, -1e6), slope / scale
+            if (key := v.tobytes()) not in met:
+                met[key] = point = likelihood.at(v / scale)
+                if point.loglik >= self.level - SLACK and slopes @ point.variances > reached:
+                    best, reached = point.variances, slopes @ point.variances
+            return met[key]
 
-        def loss(v: Array) -> tuple[float, Array]:
-            terms = weights * np.exp(v / scale)
-            total = (terms - weights).sum() + floor
-            return -gain * np.log(total), -gain * terms / total / scale
+        def loss(v: Array) -> float:
+            return -gain * np.log(slopes @ at(v).variances + floor)
 
-        inside = {"type": "ineq", "fun": lambda v: height(*v)[0], "jac": lambda v: height(*v)[1]}
+        def gradient(v: Array) -> Array:
+            variances = at(v).variances
+            return -gain / (slopes @ variances + floor) * (slopes * variances + weights) / scale
+
+        inside = {
+            "type": "ineq",
+            "fun": lambda v: max(at(v).loglik - self.level, -1e6),
+            "jac": lambda v: at(v).gradient / scale,
+        }
+        search = partial(minimize, loss, jac=gradient, method="SLSQP", constraints=inside)
+        bounds, options = Bounds(0, WIDEST * scale), {"ftol": 1e-7, "maxiter": 60}
         for _ in range(3):  # a search that fails starts again from the best member that it met
-            before, options = reached, {"ftol": 1e-7, "maxiter": 60}
-            v, bounds = likelihood.coordinates(best) * scale, [(0, WIDEST * s) for s in scale]
+            before, v = reached, likelihood.coordinates(best) * scale
             with np.errstate(all="ignore"):
-                result = minimize(
-                    loss,
-                    v,
-                    jac=True,
-                    method="SLSQP",
-                    bounds=bounds,
-                    constraints=inside,
-                    options=options,
-                )
-            if result.success or reached == before:
-                break
+                if search(v, bounds=bounds, options=options).success or reached == before:
+                    break
         return best
