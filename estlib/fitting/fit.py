@@ -12,6 +12,7 @@ from estlib.core.frozen import Frozen
 from estlib.core.linalg import Array
 from estlib.core.noise import as_noise
 from estlib.core.progress import shows_progress
+from estlib.core.results import Track
 from estlib.core.series import Series
 from estlib.core.systems import System, as_system, reads_points
 from estlib.filters.kalman import KalmanFilter
@@ -173,7 +174,13 @@ def fit_noise(
     best, usual = peaks[0], likelihood.usual
     f, track = run(best.variances)
     rise = best.loglik - likelihood.terms(usual[None]).loglik[0]
-    if not abs(track.loglik - run(usual)[1].loglik - rise) < 1e-3 + 1e-7 * abs(rise):
+    confirmed = abs(track.loglik - run(usual)[1].loglik - rise) < 1e-3 + 1e-7 * abs(rise)
+    if getattr(system, "seasons", ()) and not (confirmed and _is_settled(track, data)):
+        raise EstlibError(
+            "the readings cannot tell the seasons' harmonics apart, as when they cover only a part "
+            "of a cycle, or fall at nearly the same phases each time. Ask for fewer harmonics"
+        )
+    if not confirmed:
         raise EstlibError(
             "rounding has spoilt the likelihood. That happens if some readings repeat others "
             "exactly, or if a state grows or decays hugely across a gap: leave out such readings "
@@ -191,6 +198,15 @@ def fit_noise(
     fit._set(checks=checks, _data=data, _parts=parts, _likelihood=likelihood, _peaks=peaks)
     fit._set(_regions={})
     return fit
+
+
+def _is_settled(track: Track, data: Series) -> bool:
+    """Whether the readings have fixed all that they see of a diffuse start, by the last one.
+
+    In exact arithmetic, no more readings than there are states can fail to be predicted.
+    """
+    unpredicted = np.isnan(track.innovation[~np.isnan(data.y)])  # type: ignore[index]
+    return not unpredicted[-1] or unpredicted.sum() <= track.value.shape[1]
 
 
 def _without_repeats(data: Series) -> Series:

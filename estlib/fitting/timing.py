@@ -6,12 +6,13 @@ import numpy as np
 
 from estlib.core.errors import EstlibError, warn
 from estlib.core.labels import labels_of
+from estlib.core.linalg import Array
 from estlib.core.series import Series
 from estlib.core.systems import System
 from estlib.core.times.axis import TimeAxis
-from estlib.core.times.calendar import Weekly, median_step
+from estlib.core.times.calendar import FixedStep, Monthly, Weekly, median_step
 from estlib.core.times.dates import DAY
-from estlib.fitting.structural import MOST, Season, Structural, TimedStructural, build
+from estlib.fitting.structural import Season, Structural, TimedStructural, build
 
 
 def in_time(system: System, y: Any, times: Any) -> tuple[System, Any]:
@@ -30,7 +31,7 @@ def in_time(system: System, y: Any, times: Any) -> tuple[System, Any]:
     if times is None and (counted := _in_steps(seasons, axis)) is not None:
         return system if isinstance(system, Structural) else build(Structural, slope, counted), None
     timed = tuple(_for_spacing(season, axis) for season in seasons)
-    return build(TimedStructural, slope, timed), axis.times if axis.counts else times
+    return build(TimedStructural, slope, timed), times if axis.dated else _unrounded(axis, timed)
 
 
 def _require_its_unit(season: Season, axis: TimeAxis | None) -> None:
@@ -39,7 +40,7 @@ def _require_its_unit(season: Season, axis: TimeAxis | None) -> None:
             f"{season.name} is a duration, so the readings need dates: give y an index of dates, "
             "or pass them as times. If the times are numbers, give the period in their unit"
         )
-    if not season.is_count and axis is None:
+    if not season.is_count and (axis is None or axis.counts):
         raise EstlibError(
             f"a season that counts steps needs a period of at least 2, got {season.period:g}. "
             "For a period in units of time, pass times"
@@ -100,15 +101,37 @@ def duration_meant(period: float, axis: TimeAxis) -> str | None:
 
 
 def _for_spacing(season: Season, axis: TimeAxis) -> Season:
-    """The season in continuous time. Its default harmonics are those that the readings resolve."""
+    """The season in continuous time, with no default harmonic that the readings cannot resolve."""
     if (usual := median_step(axis.times)) is None:
         return season
-    steps = np.diff(axis.times)
-    _require_two_steps(season, steps[steps > 0].min(), axis)
-    if season.harmonics or season.is_count:
+    steps, rule = np.diff(axis.times), axis.rule
+    if rule is not None or season.is_count:  # uneven readings can show a cycle that is shorter
+        _require_two_steps(season, steps[steps > 0].min(), axis)
+    step = rule.length if isinstance(rule, FixedStep | Monthly) else usual.length
+    resolved = max(int(season.period / step / 2 + 0.01), 1)
+    if isinstance(rule, Monthly) and (season.harmonics or 0) > resolved:
+        raise EstlibError(
+            f"readings that are {axis.describe(step)} apart resolve at most {resolved} harmonics "
+            f"of {season.name}, but harmonics is {season.harmonics}"
+        )
+    # On an exact grid a faster harmonic only repeats a slower one, which does no harm.
+    nearly_repeats = isinstance(rule, Monthly) or (isinstance(rule, FixedStep) and rule.misfit > 0)
+    if season.harmonics or (season.is_count and not nearly_repeats):
         return season
-    step = min(usual.length, axis.rule.length if axis.rule else np.inf)
-    return season._replace(harmonics=int(np.clip(season.period / step / 2 + 1e-6, 1, MOST)))
+    return season._replace(harmonics=min(season.waves, resolved))
+
+
+def _unrounded(axis: TimeAxis, seasons: tuple[Season, ...]) -> Array:
+    """Times such as 1958.083 as the twelfths that they stand for, if a harmonic makes half a turn
+    in a step. Only the rounding of the times would show its sine."""
+    times, rule = axis.times, axis.rule
+    for season in seasons if rule is not None and rule.is_even else ():
+        assert rule is not None
+        if 2 * season.waves >= (count := round(season.period / rule.length)):
+            exact = times[0] + rule.steps * season.period / count
+            if 1e-9 < abs(exact - times).max() / rule.length < 0.13:
+                return exact
+    return times
 
 
 def _require_two_steps(season: Season, step: float, axis: TimeAxis) -> None:

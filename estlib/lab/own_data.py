@@ -1,6 +1,7 @@
 """What the labs for a reader's own table share: reading it, its times, notes, and saving."""
 
 import os
+import re
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
@@ -14,6 +15,7 @@ from estlib.core.errors import EstlibError, EstlibWarning, optional, warn
 from estlib.core.linalg import Array
 from estlib.core.times.axis import TimeAxis
 from estlib.core.times.dates import DAYS
+from estlib.fitting.timing import duration_meant
 from estlib.lab.page import table
 from estlib.lab.record import record
 from estlib.lab.tables import read_table
@@ -100,6 +102,35 @@ class OwnTable:
         labels = axis.filled()
         return data.set_axis(axis.steps).reindex(range(len(labels))).set_axis(labels)
 
+    def on_steps(self, seasons: Any) -> tuple[Any, Any, list[Any]]:
+        """The data to fit, their ``times`` if they have no step, and the periods of ``seasons``.
+
+        Says what a step is, or else what a period counts.
+        """
+        data, periods = self.on_even_steps(), _periods(seasons)
+        axis = TimeAxis.of_index(self.data.index if data is None else data.index)
+        assert axis is not None
+        counts = [period for period in periods if not isinstance(period, str)]
+        if data is None:
+            unit = "days" if self.dated else f"units of {self.data.index.name}"
+            print(f"The times are uneven. Periods count {unit}.")
+            if counts and self.dated and axis.rule is not None and axis.rule.length != 1:
+                warn(
+                    f"the times go in steps of {axis.describe(axis.rule.length)}, but some repeat "
+                    f"or too many are absent. So a season of {counts[0]:g} counts days, not steps. "
+                    'A duration such as "1D" or "1Y" says what is meant'
+                )
+            return self.data, self.data.index, periods
+        if any(period < 2 for period in counts):
+            print("A period below 2 is no count of steps, so periods count units of time.")
+            return data, data.index, periods
+        print("The steps are even. Periods count steps.")
+        for period in counts:
+            if meant := duration_meant(period, axis):
+                warn(f'closed days and hours are no steps, so {period:g} is taken as "{meant}"')
+                periods[periods.index(period)] = meant
+        return data, None, periods
+
     def save(self, results: dict[str, Any]) -> None:
         """Write a frame for each column, side by side, unless the table was only simulated."""
         if not self.wanted:
@@ -125,6 +156,17 @@ def numbers(value: Any, name: str) -> list[float]:
         return [float(word) for word in words]
     except (TypeError, ValueError):
         raise EstlibError(f"{name} must be numbers with commas between, got {value!r}") from None
+
+
+def _periods(value: Any) -> list[Any]:
+    """The same for seasons, each of which may be a duration such as "1D" instead."""
+    periods: list[Any] = []
+    for word in value.split(",") if isinstance(value, str) else np.ravel(value):
+        if re.search(r"[a-zA-Z]\s*$", str(word)):
+            periods.append(str(word).strip())
+        else:
+            periods += numbers(word, "seasons")
+    return periods
 
 
 def band_format(value: Any, std: Any, least: int) -> str:

@@ -137,7 +137,9 @@ def test_a_bounded_disturbance_may_explain_an_exact_reading():
         f.stream().update([0.1, 0.2])
 
 
-@pytest.mark.parametrize("clone", [copy.deepcopy, lambda s: pickle.loads(pickle.dumps(s))])
+@pytest.mark.parametrize(
+    "clone", [copy.copy, copy.deepcopy, lambda s: pickle.loads(pickle.dumps(s))]
+)
 @pytest.mark.parametrize("time", ["steps", "points"])
 def test_a_copy_goes_on_from_where_it_was(clone, time):
     stream = make("kalman", time, np.random.default_rng(0), "diffuse").stream().update([1, 2], 0, 1)

@@ -90,3 +90,41 @@ def test_two_readings_still_get_a_guaranteed_band(run):
 )
 def test_large_readings_get_more_digits(value, std, expected):
     assert band_format(pd.Series([value]), pd.Series([std]), least=3) == expected
+
+
+def sample(name):
+    return pd.read_csv(Path(__file__).with_name("tables") / name)
+
+
+COLUMNS = {"time_column": "time", "value_columns": "value", "horizon": 3}
+
+
+@pytest.mark.parametrize("seasons", [5, "1W", 7])
+def test_a_holiday_does_not_change_what_a_week_is(run, seasons):
+    notes, saved = run("forecast", sample("holiday.csv"), model="level", seasons=seasons, **COLUMNS)
+    assert list(saved.index[-3:]) == ["2024-04-29", "2024-04-30", "2024-05-01"]
+    assert_allclose(saved.value_value[-3:], [110, 100, 96], atol=0.5)
+    assert np.isnan(saved.value_reading["2024-03-29"]) and len(saved) == 83
+    assert any('taken as "1W"' in note for note in notes) == (seasons == 7)
+
+
+def test_a_daily_cycle_with_a_doubled_hour(run):
+    _, saved = run("forecast", sample("daily-cycle.csv"), seasons="1D", **COLUMNS)
+    assert list(saved.index[-3:]) == [f"2024-11-01 0{hour}:00:00" for hour in range(3)]
+    assert_allclose(saved.value_value[-3:], [50, 52.6, 55], atol=0.2)
+    notes, _ = run("forecast", sample("daily-cycle.csv"), seasons=7, harmonics=1, **COLUMNS)
+    assert "counts days, not steps" in notes[0]
+
+
+def test_a_row_that_is_there_twice_is_left_out(run):
+    frame = sample("holiday.csv")
+    notes, saved = run("forecast", frame.iloc[np.r_[:31, 30:79]], seasons=5, **COLUMNS)
+    assert "repeat others" in notes[0]
+    assert saved.equals(run("forecast", frame, seasons=5, **COLUMNS)[1])
+
+
+def test_times_in_years_with_a_period_of_one(run):
+    t = 2000 + np.arange(60) / 12
+    y = 5 * np.sin(2 * np.pi * t) + np.random.default_rng(0).normal(0, 0.1, 60)
+    _, saved = run("forecast", pd.DataFrame({"time": t.round(3), "value": y}), seasons=1, **COLUMNS)
+    assert_allclose(saved.value_value[-3:], 5 * np.sin(np.pi * np.arange(3) / 6), atol=0.2)
