@@ -65,6 +65,20 @@ def _with_nan(value: Any) -> NDArray[Any]:
     return array
 
 
+def _numbers(value: Any, real: bool) -> NDArray[Any]:
+    """Any array of numbers, with NaN where one is missing."""
+    raw = _with_nan(value)
+    if raw.dtype.kind in "Mm" or (raw.dtype.kind == "O" and raw.size and _is_date(raw.flat[0])):
+        raise TypeError(
+            "got dates or durations. Count time in a unit of your choice, as in "
+            '(dates - dates[0]) / np.timedelta64(1, "D"). '
+            'A ContinuousSystem with readings="points" takes dates as its times'
+        )
+    if raw.dtype.kind not in "biufO" + "c" * (not real):
+        raise TypeError(f"got {'text' if raw.dtype.kind in 'US' else raw.dtype}")
+    return raw
+
+
 def surely_finite(array: Array) -> bool:
     """A quick test for no NaN and no infinity. Entries beyond 1e150 or so fail it too."""
     return cmath.isfinite(np.vdot(array, array))
@@ -81,18 +95,10 @@ def as_array(
 ) -> Array:
     """A read-only float64 copy. The flags admit NaN, complex numbers, ``+inf`` and a view."""
     try:
-        raw = _with_nan(value)
-        if raw.dtype.kind in "Mm" or (raw.dtype.kind == "O" and raw.size and _is_date(raw.flat[0])):
-            raise TypeError(
-                "got dates or durations. Count time in a unit of your choice, as in "
-                '(dates - dates[0]) / np.timedelta64(1, "D"). '
-                'A ContinuousSystem with readings="points" takes dates as its times'
-            )
-        if raw.dtype.kind not in "biufO" + "c" * (not real):
-            raise TypeError(f"got {'text' if raw.dtype.kind in 'US' else raw.dtype}")
+        raw = value if type(value) is np.ndarray and value.dtype == float else _numbers(value, real)
         require_fits(raw.size, "a copy")
         kind = complex if raw.dtype.kind == "c" else float
-        array = np.array(raw.view(), dtype=kind, order="C", copy=copy or None)
+        array = np.array(raw, dtype=kind, order="C") if copy else np.asarray(raw, kind, "C").view()
     except (TypeError, ValueError) as error:
         raise EstlibError(f"{name} must be an array of {'real ' * real}numbers: {error}") from None
     array.flags.writeable = False
@@ -185,7 +191,7 @@ def as_symmetric(value: ArrayLike, size: int, name: str, *, stack: bool = False)
     if array.ndim < 2:
         require_fits(size * size, f"{name}, as a matrix of {size:,} rows,")
         return array * np.eye(size)
-    if (array == array.mT).all():
+    if size == 1 or (array == array.mT).all():
         return array
     spread = outer(np.sqrt(abs(diagonal(array))))
     lopsided = abs(array - array.mT) > np.maximum(_rounding(array, value), 1e-10 * spread)

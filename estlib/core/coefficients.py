@@ -106,7 +106,7 @@ def _combined(operation: Callable[..., Array], parts: Sequence[Coefficient], t: 
 def padded(M: Array, rows: tuple[int, int], columns: tuple[int, int]) -> Array:
     """Each matrix with so many rows and columns of zeros before and after it."""
     (height, width), (top, left) = M.shape[-2:], (rows[0], columns[0])
-    result = np.zeros((*M.shape[:-2], height + sum(rows), width + sum(columns)))
+    result = np.zeros((*M.shape[:-2], top + height + rows[1], left + width + columns[1]))
     result[..., top : top + height, left : left + width] = M
     return result
 
@@ -116,6 +116,8 @@ def evaluate(coefficient: Coefficient, times: Any, name: str, spare: Any = False
 
     NaN is an error, but in the entries that are ``spare``, where it becomes zero.
     """
+    if not callable(coefficient) and coefficient.ndim == 2:  # it was checked when it was given
+        return coefficient[None]
     stack = _picked(coefficient, times, name)
     if stack.dtype.kind != "f" or surely_finite(stack):
         return stack
@@ -132,8 +134,6 @@ def evaluate(coefficient: Coefficient, times: Any, name: str, spare: Any = False
 def _picked(coefficient: Coefficient, times: Any, name: str) -> Array:
     if callable(coefficient):
         return np.stack([coefficient(float(t)) for t in np.ravel(times)])
-    if coefficient.ndim == 2:
-        return coefficient[None]
     if (steps := np.ravel(times)).dtype.kind not in "iu" or steps.min() < 0:
         raise EstlibError(f"times must be integer steps, from 0, got {steps}")
     if (last := int(steps.max())) >= len(coefficient):

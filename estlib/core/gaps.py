@@ -62,11 +62,10 @@ def may_have_gaps(system: System, noise: Coefficient) -> bool:
     """Whether the description of some reading may hold NaN."""
     if isinstance(noise, PerReading) and noise.absent.any():
         return True
-    return not reads_path(system) and (
-        callable(system.C)
-        or callable(system.D)
-        or any(not callable(M) and np.isnan(M).any() for M in (system.C, system.D, noise))
-    )
+    if reads_path(system):
+        return False
+    stacks = [M for M in (system.C, system.D, noise) if not callable(M) and M.ndim == 3]
+    return callable(system.C) or callable(system.D) or any(np.isnan(M).any() for M in stacks)
 
 
 def blank(cov: Array, unknown: NDArray[np.bool_]) -> Array:

@@ -21,6 +21,8 @@ def same_order(named: Named) -> Named:
 
     Labels that have nothing in common, such as names and pandas' default numbers, do not conflict.
     """
+    if not named:
+        return named
     found = [(name, labels) for name, labels in named.items() if labels is not None]
     for k, (name, labels) in enumerate(found):
         for other, theirs in found[:k]:

@@ -122,21 +122,28 @@ def as_noise(
     if not isinstance(noise, Noise):
         return as_coefficient(noise, size, name, continuous, read, probes)
     p = size - (m := measured_in(noise, split, name, probes))
-    cross = np.zeros((p, m)) if noise.cross is None else noise.cross
-    parts = {
-        f"{name}.{key}": as_coefficient(part, shape, f"{name}.{key}", continuous, reader, probes)
-        for key, part, shape, reader in [
-            ("process", noise.process, p, read),
-            ("measurement", noise.measurement, m, read),
-            ("cross", cross, (p, m), as_matrix),
-        ]
-    }
+    given = [("process", p, read), ("measurement", m, read)]
+    if noise.cross is not None:
+        given.append(("cross", (p, m), as_matrix))  # type: ignore[arg-type]
+    parts = {}
+    for key, shape, reader in given:
+        label = f"{name}.{key}"
+        parts[label] = as_coefficient(getattr(noise, key), shape, label, continuous, reader, probes)
     common_steps(parts)
-    kind = np.result_type(*map(precision, (noise.process, noise.measurement, cross)))
-    return combine(partial(_joint, read, kind, name), *parts.values())
+    if noise.cross is None:
+        return combine(_uncorrelated, *parts.values())
+    kind = np.result_type(*map(precision, vars(noise).values()))
+    return combine(partial(_correlated, read, kind, name), *parts.values())
 
 
-def _joint(read: Reader, kind: Any, name: str, Q: Array, R: Array, S: Array) -> Array:
+def _uncorrelated(Q: Array, R: Array) -> Array:
+    p, size = Q.shape[-1], Q.shape[-1] + R.shape[-1]
+    whole = np.zeros((*(Q.shape[:-2] or R.shape[:-2]), size, size))
+    whole[..., :p, :p], whole[..., p:, p:] = Q, R
+    return whole
+
+
+def _correlated(read: Reader, kind: Any, name: str, Q: Array, R: Array, S: Array) -> Array:
     whole, label = blocks([[Q, S], [S.mT, R]]), f"{name} with its cross term"
     return read(whole.astype(kind), whole.shape[-1], label, stack=True) if S.any() else whole
 
@@ -167,7 +174,7 @@ def as_step_noise(noise: NoiseLike, split: Split) -> Coefficient:
 
 def noise_at(noise: Coefficient, c: Coefficients, steps: Any, missing: Any = False) -> Array:
     """The noise of discrete steps. What reaches only ``missing`` readings may have been NaN."""
-    if not np.any(missing) or callable(noise) or noise.ndim == 2:
+    if callable(noise) or noise.ndim == 2 or not np.any(missing):
         return evaluate(noise, steps, "noise")
     needed = c.G.any(axis=1) | ((c.H != 0) & ~np.asarray(missing)[..., None]).any(axis=1)
     return evaluate(noise, steps, "noise", ~needed[:, None])

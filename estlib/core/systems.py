@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estlib.core.checks import as_array, as_list, as_matrix, require_fits
+from estlib.core.checks import as_array, as_list, as_matrix, require_fits, surely_finite
 from estlib.core.coefficients import (
     Coefficient,
     CoefficientLike,
@@ -74,8 +74,8 @@ class System(Frozen):
                 )
             return as_coefficient(given[name], size, name, self.continuous, reader, self._probes)
 
-        n = shape_of(read("A", None, None))[1]
-        found = {"A": read("A", n, n), "C": read("C", None, n)}
+        n = shape_of(A := read("A", None, None))[1]
+        found = {"A": A if shape_of(A) == (n, n) else read("A", n, n), "C": read("C", None, n)}
         m = shape_of(found["C"])[0]
         require_fits(2 * (n + m) ** 2, f"the noise of {n:,} states and {m:,} outputs")
         for upper, lower in ("BD", "EF", "GH"):
@@ -87,13 +87,18 @@ class System(Frozen):
             if upper != "G":
                 found.setdefault(upper, np.zeros((n, width or 0)))
                 found.setdefault(lower, np.zeros((m, width or 0)))
-        G, H = found.get("G", np.eye(n)), found.get("H", np.eye(m))
-        noises, measured = shape_of(G)[1], None
-        if "G" not in found or "H" not in found:
-            measured = shape_of(H)[1]
-            found["G"] = combine(partial(padded, rows=(0, 0), columns=(0, measured)), G)
-            found["H"] = combine(partial(padded, rows=(0, 0), columns=(noises, 0)), H)
-            noises += measured
+        if "G" in found and "H" in found:
+            noises, measured = shape_of(found["G"])[1], None
+        else:  # the process noise comes first in w, and then the measurement noise
+            process = shape_of(found["G"])[1] if "G" in found else n
+            measured = shape_of(found["H"])[1] if "H" in found else m
+            noises = process + measured
+            for name, rows, before, after in (("G", n, 0, measured), ("H", m, process, 0)):
+                if name in found:
+                    widen = partial(padded, rows=(0, 0), columns=(before, after))
+                    found[name] = combine(widen, found[name])
+                else:
+                    found[name] = np.eye(rows, noises, before)
         self._set(
             **found,
             _split=(noises, measured),
@@ -113,9 +118,8 @@ class System(Frozen):
         It is then zero.
         """
         spare = np.asarray(missing)[..., None]
-        return Coefficients(
-            *(evaluate(getattr(self, name), times, name, spare) for name in Coefficients._fields)
-        )
+        names = Coefficients._fields
+        return Coefficients(*[evaluate(getattr(self, name), times, name, spare) for name in names])
 
     def noise_matrix(self, noise: NoiseLike) -> Coefficient:
         """The checked covariance or intensity of ``w``: a matrix, a stack or a function of time."""
@@ -312,7 +316,7 @@ class ContinuousSystem(System):
 def _as_sensor(value: ArrayLike, size: Any, name: str, stack: bool = False) -> Array:
     """A matrix, or a stack of them that may hold NaN."""
     matrix = as_matrix(value, size, name, stack=stack, missing=True)
-    return matrix if matrix.ndim == 3 else as_array(matrix, name)
+    return matrix if matrix.ndim == 3 or surely_finite(matrix) else as_array(matrix, name)
 
 
 def _labels(given: dict[str, Any], found: dict[str, Coefficient], shared: bool) -> dict[str, Named]:
