@@ -229,15 +229,19 @@ def transform(M: Sparse, k: int, joint: Array, spare: Array) -> None:
 
 @inlined
 def multiply(M: Sparse, k: int, source: Array, width: int, product: Array) -> None:
-    """``product[:, :width] = M[k] @ source[:, :width]``."""
-    k = min(k, len(M.values) - 1)
-    for e in range(len(M.row)):
-        row, column, value = M.row[e], M.column[e], M.values[k, e]
-        if e > 0 and row == M.row[e - 1]:
-            add_row(product, row, value, source, column, width)
+    """``product[:, :width] = M[k] @ source[:, :width]``, taking a row's entries two at a time."""
+    k, e = min(k, len(M.values) - 1), 0
+    while e < len(M.row):
+        row, paired = M.row[e], e + 1 < len(M.row) and M.row[e + 1] == M.row[e]
+        a, i = M.values[k, e], M.column[e]
+        b, j = (M.values[k, e + 1], M.column[e + 1]) if paired else (0.0, i)
+        if e > 0 and M.row[e - 1] == row:
+            for c in range(width):
+                product[row, c] += a * source[i, c] + b * source[j, c]
         else:
-            for j in range(width):
-                product[row, j] = value * source[column, j]
+            for c in range(width):
+                product[row, c] = a * source[i, c] + b * source[j, c]
+        e += 2 if paired else 1
 
 
 @inlined

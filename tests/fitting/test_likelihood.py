@@ -10,7 +10,7 @@ from scipy.linalg import null_space
 from scipy.optimize import minimize
 
 import estlib as el
-from estlib.engine import augmented
+from estlib.engine import augmented, score
 from estlib.engine.start import Start
 
 pytestmark = pytest.mark.filterwarnings("ignore:the model does not fit")
@@ -45,7 +45,9 @@ def contrasts(model, y):
 
 
 @pytest.mark.parametrize("longest", [10**8, 50_000, 3_000, 1])
-def test_the_terms_are_those_of_the_contrasts_however_the_work_is_cut(longest, monkeypatch):
+@pytest.mark.parametrize("loop", [score.likelihoods, score.likelihoods.__wrapped__])
+def test_the_terms_are_those_of_the_contrasts_however_the_work_is_done(loop, longest, monkeypatch):
+    monkeypatch.setattr(score, "likelihoods", loop)  # compiled, or as plain Python
     monkeypatch.setattr(augmented, "LONGEST", longest)
     model, y = el.structural(slope=True, seasons=4), walk(30)
     y[[0, 7, 8, 29]] = np.nan
