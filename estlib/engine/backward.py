@@ -1,4 +1,4 @@
-"""The smoother's loop, compiled by numba.
+"""The smoother's loop.
 
 It smooths the *sources* of the state, not the state. Each step of the filter left a link,
 
@@ -14,135 +14,142 @@ import numpy as np
 
 from estlib.core.linalg import Array
 from estlib.engine import tape
-from estlib.engine.compiling import compiled, kernel
-from estlib.engine.diffuse import hide, loaded
-from estlib.engine.loadings import copy, dot, gram, multiply, subtract, triangle
-from estlib.engine.work import Moments
+from estlib.engine.compiling import borrowed, compiled, inlined, kernel
+from estlib.engine.estimates import find_unfixed, mark
+from estlib.engine.loadings import copy, covariance, dot, multiply, subtract, triangularise
+from estlib.engine.work import Estimates
 
 
 class Sources(NamedTuple):
     """A state's finite sources and then its diffuse ones, given all the readings."""
 
     mean: Array  # (series, sources)
-    root: Array  # (sources, any)
+    root: Array  # (sources, any): their covariance is root @ root.T
     unseen: Array  # (any, sources): the combinations of which nothing is ever known
 
 
-def _operations(record: Array, k: int, later: Sources, out: Moments, *_: Any) -> int:
-    return len(record) * (6 + out.value.shape[2] // 3)
+def _operations(records: Array, k: int, later: Sources, out: Estimates, *_: Any) -> int:
+    series, _steps, n = out.value.shape
+    return (k + 1) * (200 + n * n * (2 * n + 3 * series))
 
 
 @compiled(operations=_operations)
 def backward(
-    record: Array, k: int, later: Sources, out: Moments, size: Array, least: float, exact: bool
+    records: Array, k: int, later: Sources, out: Estimates, units: Array, least: float, exact: bool
 ) -> tuple[Sources, bool]:
     """Smooth the steps on a tape, the last of which is ``k``.
 
     ``later`` is for ``x[k+1]``. Returns the same for the tape's first state, and whether a variance
-    overflowed. ``size`` and ``least`` say which loadings on a diffuse source count.
+    overflowed. ``units`` and ``least`` say which loadings on a diffuse source count.
     """
-    (mean, root, unseen), (value, cov) = later, out
-    series, _, n = value.shape
-    end, overflow = len(record), False
+    records, out = borrowed((records, out))
+    (mean, root, unseen), (series, _, n) = later, out.value.shape
+    end, overflow = len(records), False
     while end:
-        width, before, left = int(record[end - 5]), int(record[end - 4]), int(record[end - 3])
-        rank, after, count = int(record[end - 2]), int(record[end - 1]), width + before
-        end -= tape.length(series, n, width, before, left)
-        L, at = tape.read(record, end, n, width)
-        state, at = tape.read(record, at, series + before, n)
-        finite, at = tape.read(record, at, count, left)
-        offset, at = tape.read(record, at, series + before, count)
+        record, end = tape.read(records, end, series, n)
+        finite, diffuse = record.root.shape[1], len(record.mean) - series
 
-        # The sources of x[k]. They are gathered once they have half as many again of their own.
-        link, carried = _beside(finite, rank, offset, series, after), root.shape[1]
-        mean, kept = _apply(link, mean, offset), carried + left - rank
-        product, wide = np.empty((count, carried)), np.empty((count, kept))
-        multiply(product, link, root, exact)
-        copy(wide, 0, 0, product, 0, 0, count, carried)
-        copy(wide, 0, carried, finite, 0, rank, count, left - rank)
-        root = wide
-        if 2 * kept > 3 * count:
-            kept = triangle(wide, 0, count, count, 0, kept, np.empty(count), exact)
-            root = np.empty((count, kept))
-            copy(root, 0, 0, wide, 0, 0, count, kept)
-        if before:
-            unseen = _unseen(unseen, link, offset[series + after :], width, rank, least)
-            _absorb(unseen, mean, root)
+        # The sources of x[k]: their mean is offset + link mean, and their root [link root, rest].
+        offset, on_diffuse = record.link_mean[:series], record.link_mean[series:]
+        link = _side_by_side(
+            record.link_loadings[:, : record.next_finite], on_diffuse[: record.next_diffuse]
+        )
+        later_mean, mean = mean, np.empty(offset.shape)
+        _affine(offset, link, later_mean, mean)
+        root = _earlier_root(link, root, record.link_loadings[:, record.next_finite :], exact)
+        if diffuse:
+            dropped = on_diffuse[record.next_diffuse :]
+            unseen = _earlier_unseen(unseen, link[finite:, record.next_finite :], dropped, least)
+            _project_out(unseen, mean, root)
 
-        # x[k] itself.
-        loadings, product = _beside(L, width, state, series, before), np.empty((n, kept))
-        multiply(product, loadings, root, exact)
-        gram(cov[k], product, 0, 0, kept)
-        for s in range(series):
+        # x[k] itself is its predicted mean, plus its loadings times those sources.
+        loadings = _side_by_side(record.root, record.mean[series:])
+        _affine(record.mean[:series], loadings, mean, out.value[:, k])
+        state_root = np.empty((n, root.shape[1]))
+        multiply(loadings, root, state_root, exact)
+        covariance(state_root, 0, root.shape[1], out.cov[k])
+        if diffuse:
+            on_unseen = np.empty((len(unseen), n))
+            multiply(unseen, loadings.T.copy(), on_unseen, True)
+            unfixed = find_unfixed(on_unseen, units, least, True)
             for i in range(n):
-                value[s, k, i] = state[s, i] + dot(loadings, i, mean, s, 0, count)
-        if before:
-            reach = np.empty((len(unseen), n))
-            multiply(reach, unseen, loadings.T.copy(), True)
-            unknown = loaded(reach, size, 0, n, least, True)
-            for i in range(n):
-                if not (unknown[i] or np.isfinite(cov[k, i, i])):
-                    unknown[i], overflow = 1.0, True
-            hide(value, series, cov, k, unknown)
+                if not (unfixed[i] or np.isfinite(out.cov[k, i, i])):
+                    unfixed[i], overflow = 1.0, True
+            mark(unfixed, out.value, out.cov, k)
         k -= 1
     return Sources(mean, root, unseen), overflow
 
 
-@kernel
-def _beside(finite: Array, n: int, mean: Array, series: int, diffuse: int) -> Array:
-    """The loadings on the first ``n`` finite sources, and then those on the diffuse ones."""
-    if n == finite.shape[1] and not diffuse:
-        return finite
-    both = np.empty((len(finite), n + diffuse))
-    copy(both, 0, 0, finite, 0, 0, len(finite), n)
-    for j in range(diffuse):
-        for i in range(len(finite)):
-            both[i, n + j] = mean[series + j, i]
+@inlined
+def _side_by_side(on_finite: Array, on_diffuse: Array) -> Array:
+    """``[on_finite, on_diffuse.T]``: the loadings on both kinds of source."""
+    rows, finite = on_finite.shape
+    both = np.empty((rows, finite + len(on_diffuse)))
+    copy(on_finite, to=both)
+    for j in range(len(on_diffuse)):
+        for i in range(rows):
+            both[i, finite + j] = on_diffuse[j, i]
     return both
 
 
-@kernel
-def _apply(M: Array, rows: Array, offset: Array) -> Array:
-    """``offset + rows @ M.T``."""
-    result = np.empty((len(rows), len(M)))
-    for s in range(len(rows)):
+@inlined
+def _affine(offset: Array, M: Array, means: Array, out: Array) -> None:
+    """``out = offset + means @ M.T``."""
+    M, means = borrowed((M, means))
+    for s in range(len(means)):
         for i in range(len(M)):
-            result[s, i] = offset[s, i] + dot(M, i, rows, s, 0, M.shape[1])
-    return result
+            out[s, i] = offset[s, i] + dot(M[i], means[s])
+
+
+@inlined
+def _earlier_root(link: Array, later: Array, rest: Array, exact: bool) -> Array:
+    """``[link @ later, rest]``, made triangular once it has half as many columns again as rows."""
+    rows, columns = len(link), later.shape[1] + rest.shape[1]
+    root = np.empty((rows, columns))
+    multiply(link, later, root, exact)
+    copy(rest, to=root[:, later.shape[1] :])
+    if 2 * columns <= 3 * rows:
+        return root
+    rank = triangularise(root, rows, 0, columns, np.empty(rows), exact)
+    narrow = np.empty((rows, rank))
+    copy(root[:, :rank], to=narrow)
+    return narrow
 
 
 @kernel
-def _unseen(later: Array, link: Array, dropped: Array, n: int, rank: int, least: float) -> Array:
-    """An orthonormal basis for what is unseen later, and for what this step dropped unseen."""
-    count, found = len(link), 0
-    basis = np.zeros((len(later) + len(dropped), count))
+def _earlier_unseen(later: Array, link: Array, dropped: Array, least: float) -> Array:
+    """An orthonormal basis for what is unseen later, and for what this step dropped unseen.
+
+    Only diffuse sources can be unseen, and ``link`` is the part that leads from them to them.
+    """
+    (diffuse, next_diffuse), sources, found = link.shape, dropped.shape[1], 0
+    finite, basis = sources - diffuse, np.zeros((len(later) + len(dropped), sources))
     for j in range(len(basis)):
-        for i in range(n, count):
+        vector = basis[found, finite:]
+        for i in range(diffuse):
             if j < len(later):
-                basis[found, i] = dot(link, i, later, j, rank, link.shape[1])
+                vector[i] = dot(link[i], later[j, later.shape[1] - next_diffuse :])
             else:
-                basis[found, i] = dropped[j - len(later), i]
+                vector[i] = dropped[j - len(later), finite + i]
         for other in range(found):
-            share = dot(basis, found, basis, other, n, count)
-            for i in range(n, count):
-                basis[found, i] -= share * basis[other, i]
-        length = np.sqrt(dot(basis, found, basis, found, n, count))
+            subtract(vector, dot(vector, basis[other, finite:]), basis[other, finite:], False)
+        length = np.sqrt(dot(vector, vector))
         if length > 0:
-            for i in range(n, count):
-                entry = basis[found, i] / length
-                basis[found, i] = entry if abs(entry) > least / 100 else 0.0
+            for i in range(diffuse):
+                entry = vector[i] / length
+                vector[i] = entry if abs(entry) > least / 100 else 0.0
             found += 1
     return basis[:found]
 
 
 @kernel
-def _absorb(unseen: Array, mean: Array, root: Array) -> None:
+def _project_out(unseen: Array, mean: Array, root: Array) -> None:
     """Take out what lies along the unseen combinations. It says nothing, and it could overflow."""
     for j in range(len(unseen)):
-        along = np.zeros((1, root.shape[1]))
+        along = np.zeros(root.shape[1])
         for i in range(len(root)):
-            subtract(along, 0, 0, root.shape[1], -unseen[j, i], root[i], False)
+            subtract(along, -unseen[j, i], root[i], False)
         for i in range(len(root)):
-            subtract(root, i, 0, root.shape[1], unseen[j, i], along[0], False)
+            subtract(root[i], unseen[j, i], along, False)
         for s in range(len(mean)):
-            subtract(mean, s, 0, len(root), dot(mean, s, unseen, j, 0, len(root)), unseen[j], False)
+            subtract(mean[s], dot(mean[s], unseen[j]), unseen[j], False)

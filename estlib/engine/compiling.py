@@ -12,7 +12,7 @@ import threading
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial, update_wrapper
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numba import carray, config, njit, typeof, types
@@ -30,9 +30,11 @@ CALL_SECONDS = 1e-3  # what numba takes to find that it has no code for a call
 allowance = 0.0 if os.environ.get("ESTLIB_COMPILE") == "1" else 5.0  # seconds left to interpret
 
 # The helpers of a loop. Each stays a Python function, and is compiled with a loop that calls it.
-kernel = register_jitable(**OPTIONS)
-inlined = register_jitable(**OPTIONS, forceinline=True)  # with no cost for the call
-summing = register_jitable(**OPTIONS | {"fastmath": {"contract", "reassoc"}})  # sums in any order
+kernel = register_jitable(**OPTIONS, forceinline=False)  # or it would take its caller's setting
+inlined = register_jitable(**OPTIONS, forceinline=True)  # quicker to call, slower to compile
+summing = register_jitable(  # inlined, and free to sum in any order
+    **OPTIONS | {"fastmath": {"contract", "reassoc"}, "forceinline": True}
+)
 
 
 def compiled(
@@ -155,13 +157,13 @@ def _unsigned(index: Any) -> Any:
     return lambda index: np.uint64(index)
 
 
-def borrowed(array: Any) -> Any:
-    """The same array, for as long as a caller keeps the original.
+def borrowed(value: Any) -> Any:
+    """The same contiguous array, or tuple of them, for as long as a caller keeps the original.
 
     numba counts the references to an array at every call, with atomic instructions that cost more
     than a small model's arithmetic. It does not count those to an array made from an address.
     """
-    return array
+    return value
 
 
 @intrinsic
@@ -171,6 +173,13 @@ def _address(_: Any, data: Any) -> Any:
 
 
 @overload(borrowed, jit_options=OPTIONS, strict=False)
-def _borrowed(array: Any) -> Any:
+def _borrowed(value: Any) -> Any:
     address: Any = _address
-    return lambda array: carray(address(array.ctypes), array.shape)
+    if isinstance(value, types.Array):
+        return lambda value: carray(address(value.ctypes), value.shape)
+    if isinstance(value, types.BaseNamedTuple):
+        named = cast(Any, value).instance_class
+        return lambda value: named(borrowed(value[0]), *borrowed(value[1:]))
+    if isinstance(value, types.BaseTuple) and len(value):
+        return lambda value: (borrowed(value[0]), *borrowed(value[1:]))
+    return lambda value: value

@@ -6,16 +6,20 @@ import numpy as np
 
 from estlib.core.errors import EstlibError, warn
 from estlib.core.linalg import Array, blocks
-from estlib.engine.work import FEW_DIGITS
 
-NO_DIGITS = 1e-1  # an error of this size, beside the estimate's accuracy, is refused
+FEW_DIGITS = 1e-6  # an error of this size, beside the estimate's accuracy, gets a warning
+NO_DIGITS = 1e-1  # and one of this size is refused
 
 
-def contradiction(tally: Any, where: list[int], reading: float) -> EstlibError:
+class Contradiction(Exception):
+    """From the loop: the series, step and output of an impossible reading, and its due value."""
+
+
+def contradiction(where: list[int], reading: float, due: float) -> EstlibError:
     """The error for a reading without noise that disagrees with the past."""
     return EstlibError(
         f"y{where} is {reading:.12g}, but it has no noise of its own, "
-        f"and the model and the readings before it fix it at {tally['implied']:.12g}"
+        f"and the model and the readings before it fix it at {due:.12g}"
     )
 
 
@@ -25,17 +29,19 @@ def overflow(state: Array, unknown: Array) -> EstlibError:
     return EstlibError(f"the error covariance overflows: {cause}")
 
 
-def check_digits(tally: Any, state: Array, unknown: Array, first: int = 0) -> None:
+def check_digits(findings: Any, state: Array, unknown: Array, first: int = 0) -> None:
     """Warn if rounding has taken many digits, or refuse if it has taken all.
 
-    The tally counts its steps from ``first``. It forgets what has been said.
+    The findings count their steps from ``first``. What has been said is forgotten.
     """
-    error, gain_error, faint = tally["mean_error"], tally["gain_error"], tally["faint"]
-    tally["mean_error"] = tally["gain_error"] = tally["faint"] = 0
+    error, step, gain_error, gain_step, faint, _ = findings.item()
+    if not (faint or max(error, gain_error) > FEW_DIGITS):
+        return
+    findings["mean_error"] = findings["gain_error"] = findings["faint"] = 0
     if max(error, faint) > FEW_DIGITS and (zero := _unstable_zero(state, unknown)):
         raise EstlibError(f"the estimate is lost in rounding: {zero}")
     if (worst := max(error, gain_error)) > FEW_DIGITS:
-        step = first + tally["mean_step" if error == worst else "gain_step"]
+        step = first + (step if error == worst else gain_step)
         cause = (
             f"at step {step}: a prediction "
             "or its variance is far larger than the reading. If a state has grown across a long "
@@ -53,9 +59,9 @@ def check_digits(tally: Any, state: Array, unknown: Array, first: int = 0) -> No
         )
 
 
-def check_rank(tally: Any) -> None:
+def check_rank(findings: Any) -> None:
     """Warn if a diffuse start is left unfixed for want of digits, not of information."""
-    if tally["weak"]:
+    if findings["weak"][0]:
         warn(
             "the readings tell some diffuse states apart so faintly that rounding would decide "
             "them. Those are NaN, and the likelihood leaves them out. Use more readings or fewer "

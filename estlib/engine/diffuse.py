@@ -1,420 +1,444 @@
 """Diffuse sources, of which nothing is known: a diffuse start, and unknown inputs.
 
-This is de Jong's augmented filter. The recursion runs as if the diffuse sources ``δ`` were known,
-and carries the loadings on them beside the means. Each innovation is then an equation for ``δ``
-with standard noise. Those equations are a regression, which rotations keep as a triangle: Fiske and
-Root's recursion. A source is *spent*, and becomes a finite one, only once the equations fix it
-well. Until then they are solved afresh for each estimate, so that no rounding builds up.
+This is de Jong's augmented filter. The recursion runs as if the diffuse sources ``δ`` were known.
+A diffuse source moves the variables just as a series of readings moves their means, so its loadings
+are one more row of ``joint.mean``: first come the series, then the diffuse sources.
 
-Loadings are compared in the units of ``work.size``, which come from the model: see ``units``.
+Each innovation is then an equation for ``δ`` with standard noise: a column of ``equations``, whose
+rows are those of the mean. The equations are a regression, which Givens rotations keep triangular:
+Fiske and Root's recursion. A source is *eliminated*, and its error becomes an ordinary source, only
+once the equations fix it well. Until then they are solved afresh for each estimate, so that no
+rounding builds up.
 
-The likelihood is defined for sources that are the components of ``x[0]``. Row ``j`` of
-``work.origin`` holds the direction of source ``j`` in those components, then the logarithm of its
-length, then the logarithm of how far its pending equations have been magnified.
+Loadings are compared in ``units`` that come from the model. If nothing is diffuse the units are
+None, and numba then leaves out the functions that test for that, which halves its time to compile.
+
+The likelihood is defined for sources that are the components of ``x[0]``. Row ``j`` of ``origin``
+holds the direction of source ``j`` in those components, then the logarithm of its length, then the
+logarithm of how far its equations have been magnified.
 """
 
 import numpy as np
 
 from estlib.core.linalg import CANCELLED, EPS, Array
 from estlib.engine.compiling import inlined, kernel, unsigned
-from estlib.engine.loadings import clear, dot, subtract
-from estlib.engine.work import Moments, Work
+from estlib.engine.loadings import dot, size_of_terms, subtract
+from estlib.engine.work import LOG_GROWTH, LOG_LENGTH, Diffuse, Joint, Step, Work
 
-STRONG = 1e-2  # an equation this strong spends its source, at a cost of two digits at most
+STRONG = 1e-2  # an equation this strong eliminates its source, at a cost of two digits at most
 USABLE = 1e-10  # one that is weaker than this fixes too few digits to be used at all
 ROUNDING = 32 * EPS  # and one that is weaker than this is dropped
 
 
-@inlined
-def usable(age: int) -> float:
-    """The weakest loading that counts. It allows for the rounding that gathers over the steps."""
-    return USABLE + 4 * EPS * age * np.sqrt(age)
+# Before the readings
 
 
 @kernel
-def _exchange(work: Work, i: int, j: int) -> None:
-    """Let the diffuse sources ``i`` and ``j`` change places."""
-    series = len(work.loglik)
-    for M, top in ((work.mean, series), (work.equations, series), (work.origin, 0)):
-        for s in range(M.shape[1] if i != j else 0):
-            M[top + i, s], M[top + j, s] = M[top + j, s], M[top + i, s]
+def orthonormalise(work: Work, units: Array | None) -> None:
+    """Choose diffuse sources whose loadings in ``x[k]`` are orthonormal, by Gram–Schmidt.
 
-
-@kernel
-def _strength(work: Work, j: int) -> float:
-    """The largest part that source ``j`` has in a pending equation, beside that equation's size."""
-    largest = 0.0
-    for i in range(work.tally[0].pending):
-        entry = work.equations[len(work.loglik) + j, i]
-        largest = max(largest, abs(entry) / work.size[len(work.finite) + i])
-    return largest
-
-
-@kernel
-def _subtract(work: Work, c: int, j: int, share: float) -> None:
-    """Take ``share`` times source ``j`` from ``c``, which counts the series, then the sources."""
-    mean, equations, origin, tally = work.mean, work.equations, work.origin, work.tally[0]
-    series, n = len(work.loglik), len(work.root)
-    if share == 0:
-        return
-    k = c - series
-    # The source ends if all its loadings in x[k+1] cancel. To clear only some would turn it.
-    ahead, ends = len(work.largest) + n, k >= 0
-    for i in range(ahead, ahead + n if ends else 0):
-        entry, other = mean[c, i], mean[series + j, i]
-        ends = ends and abs(entry - share * other) <= CANCELLED * (abs(entry) + abs(other) / 10)
-    for i in range(unsigned(tally.rows)):
-        entry = mean[unsigned(c), i]
-        rest = entry - share * mean[unsigned(series + j), i]
-        mean[unsigned(c), i] = 0.0 if k >= 0 and abs(rest) < ROUNDING * abs(entry) else rest
-    clear(mean, c, c + ends, ahead, ahead + n)
-    subtract(equations, c, 0, tally.pending, share, equations[series + j], False)
-    if k >= 0:
-        longer = max(origin[k, n], origin[j, n])
-        own, other = np.exp(origin[k, n] - longer), share * np.exp(origin[j, n] - longer)
-        for i in range(n):
-            origin[k, i] = own * origin[k, i] - other * origin[j, i]
-        origin[k, n] = longer
-
-
-@inlined
-def _add_to_loglik(work: Work, term: float) -> None:
-    for s in range(len(work.loglik)):
-        work.loglik[s] += term
-
-
-@kernel
-def _solve_for(work: Work, j: int, M: Array, i: int) -> None:
-    """Solve "column ``i`` of ``M`` is zero" for source ``j``, and put the result in its place."""
-    series, tally = len(work.loglik), work.tally[0]
-    pivot = M[series + j, i]
-    for c in range(series + tally.diffuse):
-        if c != series + j:
-            _subtract(work, c, j, M[c, i] / pivot)
-    _add_to_loglik(work, -np.log(abs(pivot)))
-    for row in range(tally.rows):
-        work.mean[series + j, row] = 0.0
-    tally.diffuse -= 1
-    _exchange(work, j, tally.diffuse)
-
-
-@kernel
-def _log_length(origin: Array, j: int, start: int, stop: int, n: int) -> float:
-    """The logarithm of source ``j``'s length in ``x[0]``. Its direction leaves some others."""
-    square = dot(origin, j, origin, j, 0, n)
-    if square == 0:
-        return 0.0
-    for k in range(start, stop):
-        share = dot(origin, k, origin, j, 0, n) / square
-        for i in range(n):
-            origin[k, i] -= share * origin[j, i]
-    return origin[j, n] + np.log(square) / 2
-
-
-@kernel
-def spend_reading(work: Work, p: int, exact: bool, inputs: bool) -> bool:
-    """Spend a source on reading ``p`` at once, if that is safe or the reading has no noise.
-
-    Entry ``p`` of the means must hold the innovation. Says whether a source was spent. Unknown
-    ``inputs`` never stop coming, so they cannot wait for a more precise reading.
+    Otherwise a gap would line them all up with the slowest mode. The *free* ones, which no equation
+    holds, come first.
     """
-    finite, mean, tally, series = work.finite, work.mean, work.tally[0], len(work.loglik)
-    std = np.sqrt(dot(finite, p, finite, p, tally.used, tally.sources))
-    least = (
-        STRONG * max(0.0 if inputs else std, work.size[p])
-        if std > 0
-        else usable(tally.age) * work.size[p]
+    if units is None:
+        return
+    count, row, origin = work.count[0], work.row, work.diffuse.origin
+    series, _, n = work.size
+    j = free = moving = 0
+    while j < count.diffuse:
+        if free == j:
+            for k in range(j, count.diffuse):
+                if _strength(work, k) == 0:
+                    _exchange(work, j, k)
+                    break
+        source = work.joint.mean[series + j, : count.variables]
+        length, strength = _project_out(work, series + j, j, units), _strength(work, j)
+        if length > 0 and moving < n:
+            moving += 1
+        else:  # it no longer moves the state: drop it, or let its equation eliminate it
+            source[row.x : row.x_next] = 0.0
+            if strength <= _usable(work):
+                count.diffuse -= 1
+                _exchange(work, j, count.diffuse)
+                _add_to_loglik(work, -_log_length(origin[count.diffuse], origin[: count.diffuse]))
+                continue
+            length = 1e-50
+        for i in range(count.variables):
+            source[i] /= length
+        for i in range(n):
+            if abs(source[row.x + i]) < ROUNDING * units[i]:
+                source[row.x + i] = 0.0
+        for i in range(count.equations):
+            work.diffuse.equations[series + j, i] /= length
+        growth = -np.log(length)
+        origin[j, LOG_LENGTH] += growth
+        origin[j, LOG_GROWTH] = origin[j, LOG_GROWTH] + growth if strength else 0.0
+        _add_to_loglik(work, growth)
+        if free == j and strength == 0:
+            free += 1
+        j += 1
+    _absorb(work, free, units)
+    count.diffuse_steps += 1
+
+
+@inlined
+def _absorb(work: Work, free: int, units: Array) -> None:
+    """Let the free sources take over what lies in their directions, so that it cannot grow."""
+    L, row, series, width = work.root, work.row, work.size.series, work.count[0].root_columns
+    for s in range(series):
+        _project_out(work, s, free, units)
+    for j in range(free):
+        source, along = work.joint.mean[series + j], work.joint.gain[-1, :width]
+        along[:] = 0.0
+        for i in range(len(L)):
+            subtract(along, -source[row.x + i] / units[i] / units[i], L[i], False)
+        for i in range(len(L)):
+            subtract(L[i, :width], source[row.x + i], along, True)
+        for i in range(row.link, work.count[0].variables):
+            subtract(work.joint.loadings[i, :width], source[i], along, True)
+
+
+@kernel
+def _project_out(work: Work, target: int, sources: int, units: Array) -> float:
+    """Make ``x[k]`` in a row of the mean orthogonal to the first ``sources``; return its length."""
+    series, row, terms = work.size.series, work.row, work.joint.gain[-1]
+    x = work.joint.mean[target, row.x : row.x_next]
+    for i in range(len(x)):
+        terms[i] = abs(x[i])
+    for j in range(sources):
+        other, share, bound = work.joint.mean[series + j, row.x : row.x_next], 0.0, 0.0
+        for i in range(len(x)):
+            if other[i] != 0:
+                term = x[i] / units[i] * (other[i] / units[i])
+                share, bound = share + term, bound + abs(term)
+        if bound:
+            _subtract_source(work, target, j, share)
+            for i in range(len(x)):
+                terms[i] += bound * abs(other[i])
+    square, any_left = 0.0, False
+    for i in range(len(x)):
+        if target >= series and abs(x[i]) < ROUNDING * terms[i]:
+            x[i] = 0.0
+        square += (x[i] / units[i]) ** 2
+        any_left |= abs(x[i]) > CANCELLED * terms[i]
+    return np.sqrt(square) if any_left else 0.0
+
+
+@kernel
+def form_loadings(work: Work, step: Step, units: Array | None) -> None:
+    """Carry the diffuse loadings through ``C`` and ``A``, and add each unknown input's source."""
+    if units is None:
+        return
+    mean, count, row, (series, m, n) = work.joint.mean, work.count[0], work.row, work.size
+    C, A, F, E = (
+        step.reading.state,
+        step.transition.state,
+        step.reading.unknown,
+        step.transition.unknown,
     )
-    j = -1
-    for k in range(tally.diffuse):
-        if abs(mean[series + k, p]) > least and (std == 0 or _strength(work, k) == 0):
-            j, least = k, abs(mean[series + k, p])
-    if j < 0:
+    for j in range(count.diffuse):
+        source, x = mean[series + j], mean[series + j, row.x : row.x_next]
+        for p in range(m):
+            source[p] = dot(C[p], x)
+        for i in range(n):
+            total = dot(A[i], x)
+            cancels = total != 0 and abs(total) < CANCELLED * size_of_terms(A[i], x)
+            source[row.x_next + i] = 0.0 if cancels else total
+    for j in range(F.shape[1]):
+        new = series + count.diffuse
+        mean[new, : row.link] = work.diffuse.equations[new] = work.diffuse.origin[count.diffuse] = 0
+        for p in range(m):
+            mean[new, p] = F[p, j]
+        for i in range(n):
+            mean[new, row.x_next + i] = E[i, j]
+        count.diffuse += 1
+
+    scale = work.diffuse.variable_scale
+    for p in range(m):
+        square = dot(F[p], F[p])
+        for i in range(n):
+            square += (C[p, i] * units[i]) ** 2
+        scale[p] = np.sqrt(square)
+    for i in range(n):
+        scale[row.x + i] = scale[row.x_next + i] = units[i]
+
+
+# At a reading
+
+
+@kernel
+def eliminate_by_reading(work: Work, step: Step, units: Array | None, exact: bool, p: int) -> bool:
+    """Solve reading ``p`` for a source at once, if that is safe or the reading has no noise.
+
+    Says whether it did. Either way, the reading's diffuse loadings become those of its innovation.
+    Unknown inputs never stop coming, so they cannot wait for a more precise reading.
+    """
+    if units is None:
         return False
-    for i in range(p + 1, tally.rows):
-        work.gain[p, i] = -mean[series + j, i] / mean[series + j, p]
-        subtract(finite, i, tally.used, tally.sources, work.gain[p, i], finite[p], exact)
-    _solve_for(work, j, mean, p)
+    (mean, loadings, gain, _, _), count = work.joint, work.count[0]
+    sources, reading = mean[work.size.series :], loadings[p, count.fixed : count.sources]
+    std, scale = np.sqrt(dot(reading, reading)), work.diffuse.variable_scale[p]
+    if std == 0:
+        least = _usable(work) * scale
+    else:
+        least = STRONG * (scale if step.reading.unknown.size else max(std, scale))
+    best = -1
+    for j in range(count.diffuse):
+        sources[j, p] = -sources[j, p]
+        if abs(sources[j, p]) > least and (std == 0 or _strength(work, j) == 0):
+            best, least = j, abs(sources[j, p])
+    if best < 0:
+        return False
+    for i in range(p + 1, count.variables):
+        gain[p, i] = -sources[best, i] / sources[best, p]
+        subtract(loadings[i, count.fixed : count.sources], gain[p, i], reading, exact)
+    _substitute(work, best, mean[:, p])
     return True
 
 
-@inlined
-def add_equation(work: Work, p: int, std: float) -> None:
+@kernel
+def add_equation(work: Work, units: Array | None, p: int) -> None:
     """Keep the innovation of reading ``p``, which has moved the means, as an equation."""
-    mean, tally, series = work.mean, work.tally[0], len(work.loglik)
-    n, ahead = len(work.root), len(work.largest) + len(work.root)
-    for c in range(series + tally.diffuse):
-        work.equations[c, tally.pending] = mean[c, p] / std
-        # Rounding in the innovation must not bring back a source that the transition has ended.
-        ended = c >= series
-        for i in range(ahead, ahead + n if ended else 0):
-            ended = ended and abs(mean[c, i]) <= 1e-12 * work.size[p] * abs(work.gain[p, i])
-        clear(mean, c, c + ended, ahead, ahead + n)
-    work.size[len(work.finite) + tally.pending] = work.size[p] / std
-    tally.pending += 1
+    if units is None:
+        return
+    mean, count, row, series = work.joint.mean, work.count[0], work.row, work.size.series
+    std, scale = work.joint.innovation_std[p], work.diffuse.variable_scale[p]
+    for s in range(series + count.diffuse):
+        work.diffuse.equations[s, count.equations] = mean[s, p] / std
+    work.diffuse.equation_scale[count.equations] = scale / std
+    count.equations += 1
+    # Rounding in the innovation must not bring back a source that the transition has ended.
+    for s in range(series, series + count.diffuse):
+        ended = True
+        for i in range(row.x_next, row.link):
+            ended = ended and abs(mean[s, i]) <= 1e-12 * scale * abs(work.joint.gain[p, i])
+        if ended:
+            mean[s, row.x_next : row.link] = 0.0
 
 
-@inlined
-def _rotate(work: Work, top: int, i: int, c: int) -> None:
-    """Mix the equations ``top`` and ``i``, so that the second no longer holds entry ``c``."""
-    equations, size, at = work.equations, work.size, len(work.finite)
-    length = np.hypot(equations[c, top], equations[c, i])
-    cos, sin = equations[c, top] / length, equations[c, i] / length
-    for k in range(len(work.loglik) + work.tally[0].diffuse):
-        a, b = equations[k, top], equations[k, i]
-        equations[k, top], equations[k, i] = cos * a + sin * b, cos * b - sin * a
-    equations[c, i], a, b = 0.0, size[at + top], size[at + i]
-    size[at + top], size[at + i] = np.hypot(cos * a, sin * b), np.hypot(cos * b, sin * a)
-
-
-@inlined
-def _isolate(work: Work, top: int, j: int) -> float:
-    """Leave source ``j`` in equation ``top`` and in no later one; return its relative strength."""
-    c = len(work.loglik) + j
-    for i in range(top + 1, work.tally[0].pending):
-        if work.equations[c, i] != 0:
-            _rotate(work, top, i, c)
-    return abs(work.equations[c, top]) / work.size[len(work.finite) + top]
+# Solving the equations
 
 
 @kernel
-def _remove(work: Work, i: int) -> None:
-    """Be done with equation ``i``. What is left of it is a residual."""
-    tally, at = work.tally[0], len(work.finite)
-    tally.pending -= 1
-    for s in range(len(work.loglik)):
-        work.loglik[s] -= work.equations[s, i] ** 2 / 2
-    for c in range(len(work.equations)):
-        work.equations[c, i] = work.equations[c, tally.pending]
-    work.size[at + i] = work.size[at + tally.pending]
-
-
-@inlined
-def _spend(work: Work, j: int, strength: float) -> None:
-    """Solve the first equation for source ``j``. That equation's noise is a new finite source."""
-    tally, c = work.tally[0], len(work.loglik) + j
-    if strength * np.exp(-work.origin[j, -1]) < USABLE / 100:
-        tally.faint = 1
-    tally.inflation = max(tally.inflation, 1 / strength)
-    for i in range(tally.rows):
-        work.finite[i, tally.sources] = work.mean[c, i] / work.equations[c, 0]
-    tally.sources += 1
-    _solve_for(work, j, work.equations, 0)
-    for s in range(len(work.loglik)):
-        work.equations[s, 0] = 0.0
-    _remove(work, 0)
+def eliminate_well_fixed(work: Work, units: Array | None, last: bool) -> None:
+    """Eliminate the sources that are well fixed, or at the ``last`` step fixed at all."""
+    if units is not None:
+        work.rounding.findings[0].weak = 0
+        _solve_equations(work, last)
 
 
 @kernel
-def _resolve(work: Work, at_any_cost: bool) -> None:
-    """Rotate the equations into a triangle, the strongest first, and spend the sources they fix.
+def solved(work: Work) -> Work:
+    """The step with all its equations used, even the weak ones, to read estimates from.
 
-    A source is spent if it is fixed well, or ``at_any_cost`` if it is fixed at all.
+    If there are any, this is a copy. Its new sources go into unused columns of the same loadings.
     """
-    equations, tally, series = work.equations, work.tally[0], len(work.loglik)
-    top = 0
-    while top < tally.pending:
-        j, largest = -1, 0.0
-        for i in range(tally.pending - 1, top - 1, -1):
-            rounding, empty = ROUNDING * work.size[len(work.finite) + i], True
-            for k in range(tally.diffuse):
-                entry = abs(equations[series + k, i])
-                empty = empty and not entry > rounding
-                if entry > max(largest, rounding):
-                    j, largest = k, entry
-            if empty:
-                _remove(work, i)
-        if j >= 0:
-            strength = _isolate(work, top, j)
-            well = min(strength, abs(equations[series + j, top])) > STRONG
-            if top == 0 and (well or (at_any_cost and strength > usable(tally.age))):
-                _spend(work, j, strength)
-            else:
-                tally.weak |= at_any_cost and strength > usable(tally.age) - 0.999 * USABLE
-                top += 1
-
-
-@kernel
-def _project_out(work: Work, c: int, count: int, units: Array) -> float:
-    """Rid ``x[k]``'s entries in ``c`` of the first ``count`` sources, and return their length."""
-    mean, terms, series, m = work.mean, work.gain[-1], len(work.loglik), len(work.largest)
-    for i in range(len(units)):
-        terms[i] = abs(mean[c, m + i])
-    for j in range(series, series + count):
-        share = bound = 0.0
-        for i in range(len(units)):
-            term = mean[c, m + i] / units[i] * (mean[j, m + i] / units[i])
-            share, bound = share + term, bound + abs(term)
-        _subtract(work, c, j - series, share)
-        for i in range(len(units) if bound else 0):
-            terms[i] += bound * abs(mean[j, m + i])
-    square, left = 0.0, False
-    for i in range(len(units)):
-        if c >= series and abs(mean[c, m + i]) < ROUNDING * terms[i]:
-            mean[c, m + i] = 0.0
-        square += (mean[c, m + i] / units[i]) ** 2
-        left |= abs(mean[c, m + i]) > CANCELLED * terms[i]
-    return np.sqrt(square) if left else 0.0
-
-
-@kernel
-def renew(work: Work, units: Array) -> None:
-    """Before a step, choose diffuse sources whose loadings in ``x[k]`` are orthonormal.
-
-    Otherwise a gap would line them all up with the slowest mode. Those that no equation holds come
-    first. They absorb whatever else lies in their directions, which keeps the mean and the finite
-    loadings from growing there.
-    """
-    mean, root, origin, tally = work.mean, work.root, work.origin, work.tally[0]
-    series, m, n, spare = len(work.loglik), len(work.largest), len(root), work.gain[-1]
-    j = free = moving = 0
-    while j < tally.diffuse:
-        for k in range(j, tally.diffuse if free == j else 0):
-            if _strength(work, k) == 0:
-                _exchange(work, j, k)
-                break
-        c = series + j
-        length = _project_out(work, c, j, units) * (moving < n)
-        strength, moving = _strength(work, j), moving + (length > 0)
-        if length == 0:  # it no longer moves the state: drop it, or have its equation spend it
-            clear(mean, c, c + 1, m, m + n)
-            if strength <= usable(tally.age):
-                tally.diffuse -= 1
-                _exchange(work, j, tally.diffuse)
-                _add_to_loglik(work, -_log_length(origin, tally.diffuse, 0, tally.diffuse, n))
-                continue
-            length = 1e-50
-        for i in range(tally.rows):
-            mean[c, i] /= length
-            if m <= i < m + n and abs(mean[c, i]) < ROUNDING * units[i - m]:
-                mean[c, i] = 0.0
-        for i in range(tally.pending):
-            work.equations[c, i] /= length
-        shrunk = -np.log(length)
-        origin[j, n] += shrunk
-        origin[j, n + 1] = origin[j, n + 1] + shrunk if strength else 0.0
-        _add_to_loglik(work, shrunk)
-        j, free = j + 1, free + (free == j and strength == 0)
-
-    for s in range(series):
-        _project_out(work, s, free, units)
-    for c in range(series, series + free):
-        clear(work.gain, m, m + 1, 0, tally.width)
-        for i in range(n):
-            weight = mean[c, m + i] / units[i] / units[i]
-            subtract(work.gain, m, 0, tally.width, -weight, root[i], False)
-        for i in range(n):
-            subtract(root, i, 0, tally.width, mean[c, m + i], spare, True)
-        for i in range(m + 2 * n, tally.rows):
-            subtract(work.finite, i, 0, tally.width, mean[c, i], spare, True)
-    tally.age += 1
-
-
-@kernel
-def add_inputs(work: Work, state: Array, unknown: Array, units: Array) -> None:
-    """Make a source of each unknown input, and note how large the step's loadings should be."""
-    mean, size, tally = work.mean, work.size, work.tally[0]
-    series, m, n = len(work.loglik), len(work.largest), len(units)
-    for j in range(unknown.shape[1]):
-        c = series + tally.diffuse
-        clear(mean, c, c + 1, m, m + n)
-        clear(work.equations, c, c + 1, 0, tally.pending)
-        clear(work.origin, tally.diffuse, tally.diffuse + 1, 0, n + 2)
-        for i in range(m + n):
-            mean[c, i if i < m else n + i] = unknown[i, j]
-        tally.diffuse += 1
-    for p in range(m if tally.diffuse else 0):
-        square = 0.0
-        for j in range(unknown.shape[1]):
-            square += unknown[p, j] ** 2
-        for i in range(n):
-            square += (state[p, i] * units[i]) ** 2
-        size[p] = np.sqrt(square)
-    for i in range(n if tally.diffuse else 0):
-        size[m + i] = size[m + n + i] = units[i]
-
-
-@kernel
-def solved(work: Work, last: bool) -> Work:
-    """Spend the sources that are well fixed, or at the ``last`` step all that are fixed at all.
-
-    Returns the step with all of those spent: a copy, which shares the unused finite sources.
-    """
-    work.tally[0].weak = 0
-    _resolve(work, last)
-    if not work.tally[0].pending:
+    if not work.count[0].equations:
         return work
-    copy = Work(
-        work.root,
-        work.finite,
-        work.gain,
-        work.mean.copy(),
-        work.equations.copy(),
-        work.size.copy(),
-        work.origin.copy(),
-        work.largest,
-        work.spread,
-        work.loglik.copy(),
-        work.tally.copy(),
+    mean, loadings, gain, innovation_std, loglik = work.joint
+    equations, equation_scale, variable_scale, origin, inflation = work.diffuse
+    joint = Joint(mean.copy(), loadings, gain, innovation_std, loglik.copy())
+    diffuse = Diffuse(
+        equations.copy(), equation_scale.copy(), variable_scale, origin.copy(), inflation.copy()
     )
-    _resolve(copy, work.tally[0].pending > 0)
-    work.tally[0].faint, work.tally[0].weak = copy.tally[0].faint, copy.tally[0].weak
+    copy = Work(work.size, work.row, work.count.copy(), work.root, joint, diffuse, work.rounding)
+    _solve_equations(copy, True)
     return copy
 
 
 @kernel
-def leave_out(work: Work, loglik: Array) -> None:
-    """Complete the likelihood of a solved step, without the sources that are still unseen."""
-    origin, tally, n = work.origin.copy(), work.tally[0], len(work.root)
-    volume = 0.0
-    for j in range(tally.diffuse):
-        volume += _log_length(origin, j, j + 1, tally.diffuse, n)
-    for s in range(len(loglik)):
-        loglik[s] -= volume + dot(work.equations, s, work.equations, s, 0, tally.pending) / 2
+def _solve_equations(work: Work, at_any_cost: bool) -> None:
+    """Rotate the equations into a triangle, the strongest first, and eliminate what they fix.
 
-
-@inlined
-def visible(work: Work) -> float:
-    """The least loading on a diffuse source that leaves a variable unknown.
-
-    Spending weak equations raises the rounding in the loadings. If some were too weak to spend,
-    the rank has no clear cut, and no loading is taken for rounding.
+    A source is eliminated if it is fixed well, or ``at_any_cost`` if it is fixed at all.
     """
-    tally = work.tally[0]
-    return 0.0 if tally.weak else max(usable(tally.age), min(ROUNDING * tally.inflation, 1e-8))
+    count, scale = work.count[0], work.diffuse.equation_scale
+    entries, top = work.diffuse.equations[work.size.series :], 0
+    while top < count.equations:
+        best, largest = -1, 0.0
+        for i in range(count.equations - 1, top - 1, -1):
+            empty = True
+            for j in range(count.diffuse):
+                if abs(entries[j, i]) > ROUNDING * scale[i]:
+                    empty = False
+                    if abs(entries[j, i]) > largest:
+                        best, largest = j, abs(entries[j, i])
+            if empty:
+                _remove_equation(work, i)
+        if best < 0:
+            break
+        for i in range(top + 1, count.equations):
+            if entries[best, i] != 0:
+                _rotate(work, top, i, best)
+        strength = abs(entries[best, top]) / scale[top]
+        well_fixed = min(strength, abs(entries[best, top])) > STRONG
+        if top == 0 and (well_fixed or (at_any_cost and strength > _usable(work))):
+            _eliminate(work, best, strength)
+        else:
+            if at_any_cost and strength > _usable(work) - 0.999 * USABLE:
+                work.rounding.findings[0].weak = 1
+            top += 1
 
 
 @inlined
-def loaded(loadings: Array, size: Array, top: int, count: int, least: float, own: bool) -> Array:
-    """1 for each of the variables from ``top`` on that loads on a source: a row of ``loadings``.
-
-    A loading is judged beside its source's ``own`` largest one, or else beside the variable's size.
-    """
-    unknown = np.zeros(count)
-    for j in range(len(loadings)):
-        largest = 0.0 if own else 1.0
-        for i in range(top, top + count if own else 0):
-            largest = max(largest, abs(loadings[j, i]) / size[i])
-        for i in range(count):
-            if abs(loadings[j, top + i]) > least * largest * size[top + i]:
-                unknown[i] = 1.0
-    return unknown
+def _rotate(work: Work, top: int, i: int, j: int) -> None:
+    """Mix the equations ``top`` and ``i``, so that the second no longer holds source ``j``."""
+    equations, scale, series = work.diffuse.equations, work.diffuse.equation_scale, work.size.series
+    length = np.hypot(equations[series + j, top], equations[series + j, i])
+    cos, sin = equations[series + j, top] / length, equations[series + j, i] / length
+    for s in range(series + work.count[0].diffuse):
+        a, b = equations[s, top], equations[s, i]
+        equations[s, top], equations[s, i] = cos * a + sin * b, cos * b - sin * a
+    equations[series + j, i] = 0.0
+    a, b = scale[top], scale[i]
+    scale[top], scale[i] = np.hypot(cos * a, sin * b), np.hypot(cos * b, sin * a)
 
 
 @inlined
-def hide(value: Array, series: int, cov: Array, k: int, unknown: Array) -> None:
-    """Make the ``unknown`` variables of step ``k`` NaN, with an infinite variance."""
-    for i in range(len(unknown)):
-        for s in range(series if unknown[i] else 0):
-            value[s, k, i] = np.nan
-        for j in range(len(unknown) if unknown[i] and len(cov) else 0):
-            cov[k, i, j] = cov[k, j, i] = np.inf if i == j else np.nan
+def _eliminate(work: Work, j: int, strength: float) -> None:
+    """Solve the first equation for source ``j``. That equation's noise is a new ordinary source."""
+    count, diffuse, series = work.count[0], work.diffuse, work.size.series
+    if strength * np.exp(-diffuse.origin[j, LOG_GROWTH]) < USABLE / 100:
+        work.rounding.findings[0].faint = 1
+    diffuse.inflation[0] = max(diffuse.inflation[0], 1 / strength)
+    equation, source = diffuse.equations[:, 0], work.joint.mean[series + j]
+    for i in range(count.variables):
+        work.joint.loadings[i, count.sources] = source[i] / equation[series + j]
+    count.sources += 1
+    _substitute(work, j, equation)
+    equation[:series] = 0.0
+    _remove_equation(work, 0)
 
 
 @kernel
-def hide_unknown(work: Work, top: int, out: Moments, k: int, gains: bool) -> None:
-    """Hide those of the variables from ``top`` on that load on a source. Gains stay as they are."""
-    series, _, count = out.value.shape
-    left = work.mean[series : series + work.tally[0].diffuse]
-    unknown = loaded(left, work.size, top, count, visible(work), top > len(work.largest))
-    hide(out.value, 0 if gains else series, out.cov, k, unknown)
+def _remove_equation(work: Work, i: int) -> None:
+    """Be done with equation ``i``. What is left of it is a residual, for the likelihood."""
+    equations, scale = work.diffuse.equations, work.diffuse.equation_scale
+    work.count[0].equations = last = work.count[0].equations - 1
+    for s in range(work.size.series):
+        work.joint.loglik[s] -= equations[s, i] ** 2 / 2
+    for s in range(len(equations)):
+        equations[s, i] = equations[s, last]
+    scale[i] = scale[last]
+
+
+# Changing the sources
+
+
+@kernel
+def _substitute(work: Work, j: int, equation: Array) -> None:
+    """Set ``equation`` to zero, solve it for source ``j``, and put the result in its place."""
+    series, count = work.size.series, work.count[0]
+    pivot = equation[series + j]
+    for s in range(series + count.diffuse):
+        if s != series + j:
+            _subtract_source(work, s, j, equation[s] / pivot)
+    _add_to_loglik(work, -np.log(abs(pivot)))
+    work.joint.mean[series + j] = 0.0
+    count.diffuse -= 1
+    _exchange(work, j, count.diffuse)
+
+
+@kernel
+def _subtract_source(work: Work, target: int, j: int, share: float) -> None:
+    """Take ``share`` times source ``j`` from a row of the mean: a series, or another source."""
+    if share == 0:
+        return
+    count, row, series, equations = (
+        work.count[0],
+        work.row,
+        work.size.series,
+        work.diffuse.equations,
+    )
+    own, source = work.joint.mean[target, : count.variables], work.joint.mean[series + j]
+    subtract(equations[target, : count.equations], share, equations[series + j], False)
+    if target < series:
+        subtract(own, share, source, False)
+        return
+    # A source ends if all its loadings in x[k+1] cancel. To clear only some would turn it.
+    ends = True
+    for i in range(unsigned(row.x_next), unsigned(row.link)):
+        if not abs(own[i] - share * source[i]) <= CANCELLED * (abs(own[i]) + abs(source[i]) / 10):
+            ends = False
+            break
+    for i in range(len(own)):
+        rest = own[i] - share * source[i]
+        own[i] = 0.0 if abs(rest) < ROUNDING * abs(own[i]) else rest
+    if ends:
+        own[row.x_next : row.link] = 0.0
+    a, b = work.diffuse.origin[target - series], work.diffuse.origin[j]
+    longer = max(a[LOG_LENGTH], b[LOG_LENGTH])
+    weight_a, weight_b = np.exp(a[LOG_LENGTH] - longer), share * np.exp(b[LOG_LENGTH] - longer)
+    for i in range(work.size.states):
+        a[i] = weight_a * a[i] - weight_b * b[i]
+    a[LOG_LENGTH] = longer
+
+
+@inlined
+def _exchange(work: Work, i: int, j: int) -> None:
+    """Let the diffuse sources ``i`` and ``j`` change places."""
+    series, diffuse = work.size.series, work.diffuse
+    if i != j:
+        for rows in (work.joint.mean[series:], diffuse.equations[series:], diffuse.origin):
+            for column in range(rows.shape[1]):
+                rows[i, column], rows[j, column] = rows[j, column], rows[i, column]
+
+
+@inlined
+def _strength(work: Work, j: int) -> float:
+    """The largest part that source ``j`` has in an equation, beside that equation's scale."""
+    entries, largest = work.diffuse.equations[work.size.series + j], 0.0
+    for i in range(work.count[0].equations):
+        largest = max(largest, abs(entries[i]) / work.diffuse.equation_scale[i])
+    return largest
+
+
+@inlined
+def _usable(work: Work) -> float:
+    """The weakest loading that counts. It allows for the rounding that gathers over the steps."""
+    return USABLE + 4 * EPS * work.count[0].diffuse_steps * np.sqrt(work.count[0].diffuse_steps)
+
+
+# The results
+
+
+@inlined
+def _add_to_loglik(work: Work, term: float) -> None:
+    for s in range(work.size.series):
+        work.joint.loglik[s] += term
+
+
+@kernel
+def _log_length(origin: Array, others: Array) -> float:
+    """The logarithm of a source's length in ``x[0]``. Its direction is taken out of ``others``."""
+    direction = origin[:LOG_LENGTH]
+    square = dot(direction, direction)
+    if square == 0:
+        return 0.0
+    for k in range(len(others)):
+        other = others[k, :LOG_LENGTH]
+        subtract(other, dot(other, direction) / square, direction, False)
+    return origin[LOG_LENGTH] + np.log(square) / 2
+
+
+@kernel
+def write_loglik(work: Work, loglik: Array) -> None:
+    """Write the log-likelihood of a solved step, without the sources that are still unseen."""
+    origin, log_volume = work.diffuse.origin[: work.count[0].diffuse].copy(), 0.0
+    for j in range(len(origin)):
+        log_volume += _log_length(origin[j], origin[j + 1 :])
+    for s in range(work.size.series):
+        residuals = work.diffuse.equations[s, : work.count[0].equations]
+        loglik[s] = work.joint.loglik[s] - log_volume - dot(residuals, residuals) / 2
+
+
+@inlined
+def least_loading(work: Work) -> float:
+    """The least loading on a diffuse source that leaves a variable unknown.
+
+    Solving weak equations raises the rounding in the loadings. If some were too weak to solve,
+    the rank has no clear cut, and no loading is taken for rounding.
+    """
+    if work.rounding.findings[0].weak:
+        return 0.0
+    return max(_usable(work), min(ROUNDING * work.diffuse.inflation[0], 1e-8))

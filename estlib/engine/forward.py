@@ -1,4 +1,4 @@
-"""The Kalman filter's loop, compiled by numba. Its parts are in ``step``."""
+"""The Kalman filter's loop. ``step`` has the equations, and ``work`` the arrays."""
 
 from typing import Any
 
@@ -7,113 +7,98 @@ import numpy as np
 from estlib.core.linalg import Array
 from estlib.engine import diffuse, tape
 from estlib.engine.compiling import borrowed, compiled, inlined
-from estlib.engine.step import condition, gather, known, lay_out, report, settles
-from estlib.engine.work import (
-    CONTRADICTION,
-    DONE,
-    DOUBT,
-    FEW_DIGITS,
-    OVERFLOW,
-    TAPE_FULL,
-    Moments,
-    Output,
-    Run,
-    Step,
-    Work,
-)
+from estlib.engine.estimates import write_expected, write_states
+from estlib.engine.step import advance, form_joint, has_converged, next_root, update
+from estlib.engine.work import Equation, Options, Output, Step, Work
 
-Model = tuple[Array, Array, Array, Array]  # the four stacks of a Recursion
+Model = tuple[Array, Array, Array, Array]  # stacks of [C; A], [H; G] √W, [D; B] and [F; E]
+PAUSE = 2 * 10**8  # operations after which the loop returns, so that Python can see a Ctrl-C
 
 
-def _operations(
-    model: Model, units: Any, work: Work, y: Array, u: Array, out: Output, *_: Any
-) -> int:
-    rows, sources = work.finite.shape
-    return len(out.filtered.cov) * (600 + rows * model[0].shape[1] * (sources // 3 + 2 * len(y)))
+@inlined
+def _step_operations(work: Work) -> int:
+    (series, m, n), (variables, sources) = work.size, work.joint.loadings.shape
+    return 600 + variables * (m + n) * (sources // 3 + 2 * series)
+
+
+def _operations(work: Work, out: Output, start: int, *_: Any) -> int:
+    return (len(out.filtered.cov) - start) * _step_operations(work)
 
 
 @compiled(operations=_operations)
 def forward(
-    model: Model,
-    units: Array | None,
     work: Work,
+    out: Output,
+    start: int,
+    model: Model,
     y: Array,
     u: Array,
-    out: Output,
+    units: Array | None,
+    options: Options,
     record: Array,
-    start: int,
-    exact: bool,
-    lenient: bool,
-    gains: bool,
-) -> tuple[int, int, int]:
-    """Filter, from step ``start``, series that miss the same readings. See ``Run`` for the flags.
+) -> tuple[int, int]:
+    """Filter ``y``, shape (series, N, m), from step ``start`` on, and write the results in ``out``.
 
-    ``units`` is None if nothing is diffuse, and numba then leaves out all that concerns it.
-    Returns how the loop ended, the step that it reached, and how much of the tape it wrote.
+    All the series miss the same readings, so they share their covariances. Only a diffuse start
+    or an unknown input needs ``units``, and only the smoother a ``record``: see ``tape``.
+    Returns the step at which to go on, and how many entries of ``record`` were written.
     """
-    model, work, out = _borrow(model, work, out)
-    m, n, steps, tally = y.shape[2], len(work.root), len(out.filtered.cov), work.tally[0]
-    std, product, terms = np.zeros(m), np.empty((m + n, work.root.shape[1])), np.empty((len(y), m))
-    smoothing, inputs = len(record) > 0, model[3].shape[2] > 0
-    run = Run(
-        borrowed(y),
-        borrowed(u),
-        borrowed(record),
-        exact,
-        lenient,
-        gains,
-        smoothing,
-        inputs,
-        std,
-        product,
-        terms,
-    )
-    constant = len(model[0]) == len(model[1]) == 1 and not (smoothing or inputs)
-    tally.settled = tally.written = 0
+    work, out, model, y, u, record = borrowed((work, out, model, y, u, record))
+    count, steps, smoothing = work.count[0], len(out.filtered.cov), options.smoothing
+    stop = min(steps, start + 1 + PAUSE // _step_operations(work))
+    # If the model is constant, P converges. From then on a step need only move the means.
+    state, noise, _, unknown = model
+    constant = len(state) == len(noise) == 1 and not (smoothing or unknown.size)
+    steady, last_std, written = False, np.zeros(work.size.outputs), 0
 
-    for k in range(start, steps):
-        if smoothing and tally.written + tape.longest(work) > len(record):
-            return TAPE_FULL, k, tally.written
-        now = 0 if gains else k
-        step = Step(_at(model[0], k), _at(model[1], k), _at(model[2], k), _at(model[3], k), k, now)
+    for k in range(start, stop):
+        if smoothing and written + tape.longest(work) > len(record):
+            return k, written
+        step, columns = _step_at(k, model, y, u, steady), count.root_columns
+        may_converge = constant and not count.diffuse and 0 < k < steps - 1
 
-        lay_out(work, units, step, run)
-        before = known(work, units, k < 0)
-        report(before, units, 0, out.expected, k, run)
+        advance(work, units, options)
+        if smoothing:
+            written = tape.write_state(record, written, work)
+        form_joint(work, step, units, options)
+        write_expected(out, work, step, units, options)  # C x̄ + D u and S
 
-        for p in range(m):
-            if not np.isnan(y[0, now, p]) and not condition(work, units, step, run, p):
-                return CONTRADICTION, k, tally.written
-        after = known(work, units, smoothing and k == steps - 1)
-        if not smoothing:
-            report(after, units, m, out.filtered, k, run)
+        for p in range(work.size.outputs):
+            if not np.isnan(step.y[0, p]):  # a component that is missing is skipped
+                update(work, step, units, options, p)
+        if count.equations:
+            diffuse.eliminate_well_fixed(work, units, smoothing and k == steps - 1)
 
-        if not gather(work, run):
-            return OVERFLOW, k, tally.written
-        report(after, units, m + n, out.predicted, k + 1, run)
+        if not steady:
+            next_root(work, options)
+        write_states(out, work, step, units, options)  # x̂ and P̂, and the next x̄ and P
+        if smoothing:
+            written = tape.write_link(record, written, work, columns)
 
-        tally.settled = constant and k + 1 < steps and settles(work, step, run, out.predicted.cov)
-        for s in range(len(y) if k == steps - 1 else 0):
-            out.loglik[s] = after.loglik[s]
-        if units is not None and k == steps - 1:
-            diffuse.leave_out(after, out.loglik)
-
-    doubt = max(tally.mean_error, tally.gain_error, float(tally.faint))
-    return DOUBT if doubt > FEW_DIGITS else DONE, steps, tally.written
+        P = out.predicted.cov
+        steady = may_converge and (steady or has_converged(work, P[k], P[k + 1], last_std))
+        steady = steady and _same_gaps(step.y[0], _at(y[0], k + 1))
+    return stop, written
 
 
 @inlined
 def _at(stack: Array, k: int) -> Array:
+    """Entry ``k``. A stack of length 1 is the same at every step."""
     return stack[min(k, len(stack) - 1)]
 
 
 @inlined
-def _borrow(model: Model, w: Work, out: Output) -> tuple[Model, Work, Output]:
-    b, (y, x, ahead, loglik) = borrowed, out
-    return (
-        (b(model[0]), b(model[1]), b(model[2]), b(model[3])),
-        Work(b(w[0]), b(w[1]), b(w[2]), b(w[3]), b(w[4]), b(w[5]),
-             b(w[6]), b(w[7]), b(w[8]), b(w[9]), b(w[10])),
-        Output(Moments(b(y[0]), b(y[1])), Moments(b(x[0]), b(x[1])),
-               Moments(b(ahead[0]), b(ahead[1])), b(loglik)),
-    )  # fmt: skip
+def _step_at(k: int, model: Model, y: Array, u: Array, steady: bool) -> Step:
+    CA, HG, DB, FE = _at(model[0], k), _at(model[1], k), _at(model[2], k), _at(model[3], k)
+    _, length, m = y.shape
+    reading = Equation(state=CA[:m], known=DB[:m], unknown=FE[:m], noise=HG[:m])
+    transition = Equation(state=CA[m:], known=DB[m:], unknown=FE[m:], noise=HG[m:])
+    return Step(k, reading, transition, y[:, min(k, length - 1)], u[:, k], steady)
+
+
+@inlined
+def _same_gaps(reading: Array, other: Array) -> bool:
+    same = True
+    for p in range(len(reading)):
+        same = same and np.isnan(reading[p]) == np.isnan(other[p])
+    return same

@@ -1,160 +1,158 @@
-"""Random variables as rows of loadings on independent sources of unit variance.
+"""Operations on random variables that are held as rows of loadings: see ``step``.
 
-A covariance is then a matrix of inner products, so it cannot become indefinite. Turning the
-sources by an orthogonal map changes no covariance, and that is the only tool the recursion needs.
-
-Indices are unsigned in the inner loops, or numba would test each for a negative value and could
-not use vector instructions.
+They are written as loops, since on small arrays numba's array expressions cost far more than the
+arithmetic. Where a function takes ``first`` and ``stop``, only those sources (columns) take part.
 """
 
 import numpy as np
 
 from estlib.core.linalg import CANCELLED, Array
-from estlib.engine.compiling import inlined, kernel, summing, unsigned
+from estlib.engine.compiling import borrowed, inlined, kernel, summing, unsigned
 
 TINY = 1e-300  # a smaller variance is zero
 
 
 @summing
-def dot(a: Array, i: int, b: Array, j: int, start: int, stop: int) -> float:
-    """``a[i, start:stop] @ b[j, start:stop]``."""
+def dot(a: Array, b: Array) -> float:
+    """``a @ b``."""
     total = 0.0
-    for s in range(unsigned(start), unsigned(stop)):
-        total += a[unsigned(i), s] * b[unsigned(j), s]
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@summing
+def size_of_terms(a: Array, b: Array) -> float:
+    """``abs(a) @ abs(b)``, to which the rounding in ``a @ b`` is proportional."""
+    total = 0.0
+    for i in range(len(a)):
+        total += abs(a[i] * b[i])
     return total
 
 
 @kernel
-def subtract(a: Array, i: int, start: int, stop: int, share: float, b: Array, exact: bool) -> None:
-    """``a[i, start:stop] -= share * b[start:stop]``; if ``exact``, what cancels is zero."""
-    row, first, last = unsigned(i), unsigned(start), unsigned(stop)
+def subtract(a: Array, share: float, b: Array, exact: bool) -> None:
+    """``a -= share * b``; if ``exact``, what cancels is zero."""
     if share != 0 and exact:
-        for s in range(first, last):
-            rest = a[row, s] - share * b[s]
-            a[row, s] = 0.0 if abs(rest) < CANCELLED * abs(a[row, s]) else rest
+        for i in range(len(a)):
+            rest = a[i] - share * b[i]
+            a[i] = 0.0 if abs(rest) < CANCELLED * abs(a[i]) else rest
     elif share != 0:
-        for s in range(first, last):
-            a[row, s] -= share * b[s]
+        for i in range(len(a)):
+            a[i] -= share * b[i]
 
 
 @kernel
-def copy(
-    to: Array, top: int, left: int, source: Array, i: int, j: int, rows: int, width: int
-) -> None:
-    """Copy the block whose corner is ``source[i, j]`` to the corner ``to[top, left]``."""
-    for row in range(rows):
-        here, there = unsigned(top + row), unsigned(i + row)
-        for s in range(unsigned(width)):
-            to[here, unsigned(left) + s] = source[there, unsigned(j) + s]
+def copy(block: Array, to: Array) -> None:
+    """Copy a block into the top left corner of another. Each row must be contiguous."""
+    for i in range(len(block)):
+        source, target = borrowed(block[i]), borrowed(to[i])
+        for j in range(len(source)):
+            target[j] = source[j]
 
 
 @kernel
-def clear(W: Array, top: int, bottom: int, start: int, stop: int) -> None:
-    """``W[top:bottom, start:stop] = 0``."""
-    for i in range(unsigned(top), unsigned(bottom)):
-        for s in range(unsigned(start), unsigned(stop)):
-            W[i, s] = 0.0
-
-
-@kernel
-def multiply(out: Array, left: Array, right: Array, exact: bool) -> None:
-    """``out = left @ right``; if ``exact``, with zeros where the terms cancel."""
-    nonzero = 0
-    for i in range(len(left)):
-        for j in range(len(right)):
+def multiply(left: Array, right: Array, out: Array, exact: bool) -> None:
+    """Write ``left @ right`` in ``out``'s first columns; if ``exact``, what cancels is zero."""
+    (rows, inner), columns, nonzero = left.shape, right.shape[1], 0
+    for i in range(rows):
+        for j in range(inner):
             nonzero += left[i, j] != 0
     if nonzero > 32 + left.size // 8:
-        np.dot(left, right, out)
-    else:
-        clear(out, 0, len(out), 0, out.shape[1])
-        for i in range(len(left)):
-            for j in range(len(right)):
+        copy(np.dot(left, right), to=out)
+    else:  # a small or sparse matrix
+        for i in range(rows):
+            for s in range(columns):
+                out[i, s] = 0.0
+            for j in range(inner):
                 entry = left[i, j]
-                for s in range(out.shape[1] if entry != 0 else 0):
-                    out[i, s] += entry * right[j, s]
-    for i in range(len(left) if exact else 0):
-        for j in range(right.shape[1]):
-            terms = 0.0
-            for s in range(len(right)):
-                terms += abs(left[i, s] * right[s, j])
-            if abs(out[i, j]) < CANCELLED * terms:
-                out[i, j] = 0.0
+                if entry != 0:
+                    for s in range(columns):
+                        out[i, s] += entry * right[j, s]
+    if exact:
+        for i in range(rows):
+            for s in range(columns):
+                if abs(out[i, s]) < CANCELLED * size_of_terms(left[i], right[:, s]):
+                    out[i, s] = 0.0
 
 
 @summing
-def _inner_products(
-    out: Array, at: int, W: Array, p: int, top: int, bottom: int, first: int, stop: int
-) -> None:
-    """``out[at:] = W[top:bottom, first:stop] @ W[p, first:stop]``, four rows to each pass."""
-    pivot, last, shift = unsigned(p), bottom - 1, unsigned(top - at)
+def _inner_products(rows: Array, top: int, bottom: int, first: int, stop: int, out: Array) -> None:
+    """``out[i] = rows[i] @ rows[top]`` for ``top <= i < bottom``, four rows to each pass."""
+    pivot, last = unsigned(top), bottom - 1
     for i in range(top, bottom, 4):
         a, b = unsigned(i), unsigned(min(i + 1, last))
         c, d = unsigned(min(i + 2, last)), unsigned(min(i + 3, last))
         one = two = three = four = 0.0
         for s in range(unsigned(first), unsigned(stop)):
-            x = W[pivot, s]
-            one, two = one + x * W[a, s], two + x * W[b, s]
-            three, four = three + x * W[c, s], four + x * W[d, s]
-        out[a - shift], out[b - shift], out[c - shift], out[d - shift] = one, two, three, four
+            x = rows[pivot, s]
+            one, two = one + x * rows[a, s], two + x * rows[b, s]
+            three, four = three + x * rows[c, s], four + x * rows[d, s]
+        out[a], out[b], out[c], out[d] = one, two, three, four
 
 
 @inlined
-def _reflect(W: Array, p: int, rows: int, first: int, stop: int, gain: Array, exact: bool) -> float:
-    """Turn the sources from ``first`` to ``stop`` so that row ``p`` loads on the first alone.
-
-    This is a Householder reflection, applied to row ``p`` and those below. Returns the row's
-    standard deviation, and leaves in ``gain`` each lower row's regression on it.
-    """
-    while stop > first and W[p, stop - 1] == 0:
+def _without_last_zeros(row: Array, first: int, stop: int) -> int:
+    while stop > first and row[unsigned(stop - 1)] == 0:
         stop -= 1
-    variance = dot(W, p, W, p, first, stop)
-    if variance < TINY:
-        return 0.0
-    # The strongest source goes first, so that a huge one leaves no rounding in the others.
-    strongest = first
-    for s in range(first + 1, stop if W[p, first] ** 2 < 1e-4 * variance else 0):
-        if abs(W[p, s]) > abs(W[p, strongest]):
-            strongest = s
-    for i in range(p, rows if strongest != first else 0):
-        W[i, first], W[i, strongest] = W[i, strongest], W[i, first]
+    return stop
 
-    std, head, column = np.sqrt(variance), W[p, first], unsigned(first)
+
+@kernel
+def reflect(rows: Array, first: int, stop: int, gain: Array, exact: bool) -> float:
+    """Choose new sources so that the top row loads on source ``first`` alone.
+
+    This is a Householder reflection of the columns. It returns the top row's standard deviation,
+    and leaves in ``gain[i]`` the covariance of row ``i`` with the top row, over the latter's
+    variance. If that variance is zero, nothing changes.
+    """
+    stop = _without_last_zeros(rows[0], first, stop)
+    _inner_products(rows, 0, len(rows), first, stop, gain)
+    variance, column, end = gain[0], unsigned(first), unsigned(stop)
+    if variance < TINY:
+        gain[: len(rows)] = 0.0
+        return 0.0
+    if rows[0, column] ** 2 < 1e-4 * variance:
+        # The strongest source goes first, so that a huge one leaves no rounding in the others.
+        strongest = column
+        for s in range(column, end):
+            if abs(rows[0, s]) > abs(rows[0, strongest]):
+                strongest = s
+        for i in range(len(rows)):
+            rows[i, column], rows[i, strongest] = rows[i, strongest], rows[i, column]
+
+    std, head = np.sqrt(variance), rows[0, column]
     sign, inverse, weight = 1.0 if head > 0 else -1.0, 1 / std, 1 / (std + abs(head))
-    pivot, below, end = unsigned(p), unsigned(p + 1), unsigned(stop)
-    _inner_products(gain, p + 1, W, p, p + 1, rows, first, stop)
-    for i in range(below, unsigned(rows)):
+    for i in range(unsigned(1), unsigned(len(rows))):
         along = gain[i] * inverse
-        gain[i], share = along * inverse, (along + sign * W[i, column]) * weight
+        gain[i], share = along * inverse, (along + sign * rows[i, column]) * weight
         if exact:
-            subtract(W, i, first, stop, share, W[p], exact)
+            subtract(rows[i, first:stop], share, rows[0, first:stop], exact)
         elif share != 0:
             for s in range(column, end):
-                W[i, s] -= share * W[pivot, s]
-        W[i, column] = along
-    clear(W, p, p + 1, first, stop)
-    W[p, first] = std
+                rows[i, s] -= share * rows[0, s]
+        rows[i, column] = along
+    for s in range(column, end):
+        rows[0, s] = 0.0
+    rows[0, column] = std
     return std
 
 
 @kernel
-def triangle(
-    W: Array, top: int, count: int, rows: int, first: int, stop: int, gain: Array, exact: bool
-) -> int:
-    """Turn the sources so that ``count`` rows from ``top`` load on as few as possible: how many?"""
+def triangularise(rows: Array, count: int, first: int, stop: int, spare: Array, exact: bool) -> int:
+    """Choose new sources so that the top ``count`` rows are lower triangular; return their rank."""
     rank = 0
-    for p in range(top, top + count):
-        rank += _reflect(W, p, rows, first + rank, stop, gain, exact) != 0
+    for i in range(count):
+        if reflect(rows[i:], first + rank, stop, spare, exact) != 0:
+            rank += 1
     return rank
 
 
 @kernel
-def gram(cov: Array, W: Array, top: int, first: int, stop: int) -> None:
-    """The covariance of the rows from ``top`` on, over the sources from ``first`` to ``stop``."""
-    n = len(cov)
+def covariance(rows: Array, first: int, stop: int, out: Array) -> None:
+    """``out = rows @ rows.T``, for as many of the top rows as ``out`` has."""
+    n = len(out)
     for i in range(n):
-        end = stop
-        while end > first and W[top + i, end - 1] == 0:
-            end -= 1
-        _inner_products(cov[i], i, W, top + i, top + i, top + n, first, end)
+        _inner_products(rows, i, n, first, _without_last_zeros(rows[i], first, stop), out[i])
         for j in range(unsigned(i + 1), unsigned(n)):
-            cov[j, unsigned(i)] = cov[unsigned(i), j]
+            out[j, unsigned(i)] = out[unsigned(i), j]

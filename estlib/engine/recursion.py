@@ -11,7 +11,7 @@ from estlib.core.linalg import Array, blocks, is_definite, root
 from estlib.engine import diagnosis
 from estlib.engine.start import Start
 from estlib.engine.units import natural_units
-from estlib.engine.work import CONTRADICTION, DOUBT, OVERFLOW, Moments, Output, Work, read_only
+from estlib.engine.work import Estimates, Options, Output, Sizes, Work, read_only
 
 TAPE = 2**20  # entries in one piece of the smoother's tape
 NO_TAPE = np.zeros(0)
@@ -94,7 +94,7 @@ class Recursion(NamedTuple):
         def part(y: Array, u: Array, names: list[int] | None) -> Pass:
             work, out = loop.work(start, len(y), smooth), Output.empty(len(y), N, m, n, room)
             loop.run(work, y, u, out, smooth=smooth, lenient=lenient, names=names)
-            diagnosis.check_rank(work.tally[0])
+            diagnosis.check_rank(work.rounding.findings)
             out.predicted.value[:, 0], out.predicted.cov[0] = before
             innovation = np.subtract(y, out.expected.value, out.expected.value)
             return Pass(*out.filtered, *out.predicted, innovation, out.expected.cov, out.loglik)
@@ -133,8 +133,9 @@ class Loop(NamedTuple):
     def work(self, start: Start, series: int, smooth: bool = False) -> Work:
         """The arrays in which this many series take their steps."""
         state, noise, _, unknown = self.model
-        m, inputs = state.shape[1] - state.shape[2], unknown.shape[2]
-        return Work.of(start, self.units, series, m, noise.shape[2], inputs, smooth)
+        rows, n = state.shape[1:]
+        size = Sizes(series, outputs=rows - n, states=n)
+        return Work.of(start, self.units, size, noise.shape[2], unknown.shape[2], smooth)
 
     def at(self, k: int) -> "Loop":
         """Step ``k`` alone."""
@@ -158,38 +159,38 @@ class Loop(NamedTuple):
         from estlib.engine import forward, tape
 
         (state, _, _, unknown), steps = self.model, len(out.filtered.cov)
-        given = self.model, self.units, work, read_only(y), read_only(u), out
-        k = 0
-        pieces: list[tuple[Array, int]] = []
+        given = self.model, read_only(y), read_only(u), self.units
+        options, k = Options(self.exact, lenient, smooth, gains), 0
+        tapes: list[tuple[Array, int]] = []  # each with its last step
         while k < steps:
             room = tape.longest(work) if smooth else 0
             record = np.empty(min(room * (steps - k), room + TAPE)) if smooth else NO_TAPE
-            status, k, written = forward.forward(*given, record, k, self.exact, lenient, gains)
-            if status == CONTRADICTION:
-                tally = work.tally[0]
-                s, p = int(tally["series"]), int(tally["output"])
+            try:
+                k, written = forward.forward(work, out, k, *given, options, record)
+            except diagnosis.Contradiction as error:
+                s, k, p, due = error.args
                 where = [names[s], k, p] if names else [first + k, p]
-                raise diagnosis.contradiction(tally, where, y[s, k, p])
-            if status == OVERFLOW:
-                raise diagnosis.overflow(state, unknown)
-            pieces.append((record[:written], k - 1))
-            if status == DOUBT:
-                diagnosis.check_digits(work.tally[0], state, unknown, first)
+                raise diagnosis.contradiction(where, y[s, k, p], due) from None
+            except OverflowError:
+                raise diagnosis.overflow(state, unknown) from None
+            tapes.append((record[:written], k - 1))
+        diagnosis.check_digits(work.rounding.findings, state, unknown, first)
         if smooth:
-            self._smooth(pieces, work, out.filtered)
+            self._smooth(tapes, work, out.filtered)
 
-    def _smooth(self, pieces: list[tuple[Array, int]], work: Work, out: Moments) -> None:
-        from estlib.engine import backward, diffuse
+    def _smooth(self, tapes: list[tuple[Array, int]], work: Work, out: Estimates) -> None:
+        from estlib.engine.backward import Sources, backward
+        from estlib.engine.diffuse import least_loading
 
-        n, tally, overflow = len(work.root), work.tally[0], False
         # No reading follows the last state, so its sources are as they were.
-        width = int(tally["width"])
-        each = np.eye(width + tally["diffuse"])
-        mean, finite = np.zeros((len(work.loglik), len(each))), np.arange(len(each)) < width
-        later, least = backward.Sources(mean, each * finite, each[width:]), diffuse.visible(work)
-        units = np.ones(n) if self.units is None else self.units
-        while pieces:
-            later, lost = backward.backward(*pieces.pop(), later, out, units, least, self.exact)
+        finite = int(work.count[0]["root_columns"])
+        each = np.eye(finite + work.count[0]["diffuse"])
+        mean = np.zeros((work.size.series, len(each)))
+        later = Sources(mean, root=each[:, :finite].copy(), unseen=each[finite:])
+        units = np.ones(work.size.states) if self.units is None else self.units
+        least, overflow = 0.0 if self.units is None else least_loading(work), False
+        while tapes:
+            later, lost = backward(*tapes.pop(), later, out, units, least, self.exact)
             overflow |= lost
         if overflow:
             warn(

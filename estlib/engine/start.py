@@ -20,13 +20,15 @@ class Start(NamedTuple):
     @classmethod
     def of(cls, mean0: ArrayLike, cov0: ArrayLike, size: int) -> "Start":
         """The start that a user describes. "diffuse" says that every variance is infinite."""
-        if isinstance(cov0, str) and cov0 != "diffuse":
+        if isinstance(cov0, str):
+            if cov0 == "diffuse":
+                return cls(as_vector(mean0, size, "mean0"), np.zeros((size, size)), np.eye(size))
             raise EstlibError(
                 'cov0="stationary" needs a noise that is known. Give the covariance of the start'
                 if cov0 == "stationary"
                 else f'cov0 must be a covariance, "diffuse" or "stationary", got {cov0!r}'
             )
-        cov = as_array(np.inf if isinstance(cov0, str) else cov0, "cov0", finite=False)
+        cov = as_array(cov0, "cov0", finite=False)
         require_square(cov.shape, size, "cov0")
         finite = np.isfinite(cov.diagonal() if cov.ndim == 2 else cov)
         cov = np.where(outer(finite) if cov.ndim == 2 else finite, cov, 0)

@@ -1,219 +1,167 @@
-"""The parts of one step of the Kalman filter.
+"""One step of the Kalman filter, in square-root form.
 
-With ``cov x[k] = L L'``, one step lays out its variables as rows of loadings,
+The model is ``y[k] = C x[k] + D u[k] + H w[k]`` and ``x[k+1] = A x[k] + B u[k] + G w[k]``, where
+``cov w = W``. With ``R = H W H'`` and ``Q = G W G'``, and if ``G W H' = 0``, the usual step is
 
-    y[k]      C L   H √noise
-    x[k]        L   0
-    x[k+1]    A L   G √noise
+    S = C P C' + R      K = P C' / S
+    x̂ = x̄ + K (y - C x̄ - D u)      P̂ = P - K S K'
+    next x̄ = A x̂ + B u      next P = A P̂ A' + Q
 
-To condition on a reading, it turns the sources until that reading loads on one alone. The reading
-then fixes that source, which moves every mean and leaves the problem. Turning the other sources
-until ``x[k+1]`` loads on only n of them gives the next ``L``.
+That subtraction can turn a variance negative, so the step keeps a root ``L`` with ``P = L L'``.
+Each variable is its mean plus a weighted sum of *sources*: independent noises of variance 1. The
+weights are its *loadings*. With a row for each variable and a column for each source, the
+covariance is ``loadings @ loadings.T``. Multiplying the loadings on the right by an orthogonal
+matrix only chooses other sources, and changes no covariance. A step does that twice:
 
-Once the covariance of a constant model has *settled*, the loadings stay as they are and only the
-means move.
+                 form_joint           update               next_root
+    y[k]       [ C L   H √W ]      [   √S    0 ]
+    x[k]       [   L     0  ]  ->  [ K √S    L̂ ]
+    x[k+1]     [ A L   G √W ]      [ J √S    M ]      M  ->  [ next L   0 ]
+
+After ``update`` the reading loads on the first source alone, so its value fixes that source. The
+first column then gives the gains, ``K`` and ``J = A K + G W H' / S``, and drops out. The others
+give ``P̂ = L̂ L̂'`` and ``next P = M M'``. There is no separate prediction: ``x[k+1]`` is updated
+along with ``x[k]``. The components of ``y[k]`` are taken one at a time, so ``S`` is a number.
+
+On a first reading, skip the calls into ``diffuse``, which serve a start or an input of which
+nothing is known, and those into ``rounding``, which only watch for lost digits.
 """
-
-from typing import Any
 
 import numpy as np
 
-from estlib.core.linalg import CANCELLED, EPS, Array
-from estlib.engine import diffuse, rounding, tape
-from estlib.engine.compiling import inlined, kernel, summing, unsigned
-from estlib.engine.loadings import clear, copy, dot, gram, multiply, triangle
-from estlib.engine.work import Moments, Run, Step, Work
+from estlib.core.linalg import EPS, Array
+from estlib.engine import diffuse, rounding
+from estlib.engine.compiling import inlined, unsigned
+from estlib.engine.loadings import copy, dot, multiply, reflect, triangularise
+from estlib.engine.work import Equation, Options, Step, Work
 
 LOG_ROOT_2PI = float(np.log(2 * np.pi) / 2)
 
 
 @inlined
-def lay_out(work: Work, units: Array | None, step: Step, run: Run) -> None:
-    """Write ``y[k]``, ``x[k]`` and ``x[k+1]`` in terms of the sources."""
-    tally = work.tally[0]
-    _begin(work, step.noise.shape[1], run.smoothing, tally.settled, run.gains)
-    if run.smoothing:
-        tape.write_state(run.record, work)
-    if units is not None and tally.diffuse:
-        diffuse.renew(work, units)
-    if not tally.settled:
-        _load(work.finite, step.state, step.noise, work.root, tally.width, run.product, run.exact)
-    _predict(work, step.state, step.known, run.u, step.k, run.terms)
-    if units is not None and (run.inputs or tally.diffuse):
-        diffuse.add_inputs(work, step.state, step.unknown, units)
+def advance(work: Work, units: Array | None, options: Options) -> None:
+    """Begin a step: the last step's ``x[k+1]`` becomes ``x[k]``, with the mean ``x̄``."""
+    mean, row = work.joint.mean, work.row
+    for s in range(work.size.series + work.count[0].diffuse):
+        for i in range(work.size.states):
+            mean[s, row.x + i] = mean[s, row.x_next + i]
+    work.count[0].variables = row.link
+    if options.gains:
+        mean[: work.size.series] = 0.0
+        if units is not None:
+            work.diffuse.equations[: work.size.series] = 0.0
 
 
 @inlined
-def condition(work: Work, units: Array | None, step: Step, run: Run, p: int) -> bool:
-    """Condition on output ``p``. False if the past fixes that reading, and it disagrees."""
-    finite, mean, tally, std = work.finite, work.mean, work.tally[0], run.std
-    for c in range(len(run.y) + tally.diffuse):
-        mean[c, p] = (run.y[c, step.now, p] if c < len(run.y) else 0.0) - mean[c, p]
+def form_joint(work: Work, step: Step, units: Array | None, options: Options) -> None:
+    """Write the means and loadings of ``y[k]``, ``x[k]`` and ``x[k+1]``, before the reading."""
+    count, row, loadings = work.count[0], work.row, work.joint.loadings
+    if count.diffuse:
+        diffuse.orthonormalise(work, units)
+    _predict_mean(work, step.reading, step.u, row.y)  # C x̄ + D u
+    _predict_mean(work, step.transition, step.u, row.x_next)  # A x̄ + B u
+    rounding.note_terms(work, step)
 
-    if (
-        units is not None
-        and tally.diffuse
-        and diffuse.spend_reading(work, p, run.exact, run.inputs)
-    ):
-        std[p] = np.inf
-    elif not tally.settled:
-        first, old = tally.used, std[p]
-        tally.used += triangle(
-            finite, p, 1, tally.rows, first, tally.sources, work.gain[p], run.exact
-        )
-        std[p] = finite[p, first] if tally.used > first else 0.0
-        tally.changed |= abs(std[p] - old) > 4 * EPS * old
-
-    if std[p] > 0:
-        _update(work, p, std[p])
-        if units is not None and tally.diffuse and std[p] < np.inf:
-            diffuse.add_equation(work, p, std[p])
-        rounding.watch(work, step, run, p)
-    return (
-        std[p] != 0 or run.lenient or not rounding.contradicts(work, run.terms, run.y, step.now, p)
-    )
+    if not step.steady:
+        L, width = work.root, count.root_columns
+        count.fixed, count.sources = 0, width + step.reading.noise.shape[1]
+        y, x = loadings[row.y : row.x], loadings[row.x : row.x_next]
+        x_next = loadings[row.x_next : row.link]
+        multiply(step.reading.state, L, y, options.exact)  # C L
+        copy(step.reading.noise, to=y[:, width:])  # H √W
+        copy(L, to=x)
+        x[:, width : count.sources] = 0.0
+        multiply(step.transition.state, L, x_next, options.exact)  # A L
+        copy(step.transition.noise, to=x_next[:, width:])  # G √W
+    if count.diffuse or step.reading.unknown.size:
+        diffuse.form_loadings(work, step, units)
+    if count.equations:
+        diffuse.eliminate_well_fixed(work, units, False)
 
 
 @inlined
-def gather(work: Work, run: Run) -> bool:
-    """Put ``x[k+1]`` on n sources, unless it has only a few more. False if it has overflowed."""
-    root, finite, tally, (n, most) = work.root, work.finite, work.tally[0], work.root.shape
-    m, first, stop, width = len(work.largest), tally.used, tally.sources, tally.width
-    total = 0.0
-    if not tally.settled:
-        tally.width = stop - first
-        if tally.width > most or most == n:
-            tally.width = triangle(
-                finite, m + n, n, tally.rows, first, stop, work.gain[m], run.exact
-            )
-        copy(root, 0, 0, finite, m + n, first, n, tally.width)
-        clear(root, 0, n, tally.width, most)
-        for i in range(n):
-            work.spread[i] = np.sqrt(dot(root, i, root, i, 0, tally.width))
-            total += work.spread[i]
-    if run.smoothing:
-        tape.write_link(run.record, work, width)
-    return total < np.inf
+def _predict_mean(work: Work, equation: Equation, u: Array, first_row: int) -> None:
+    """The mean of an equation's left side, whose variables begin at ``first_row``."""
+    mean = work.joint.mean
+    for s in range(work.size.series):
+        x = mean[s, work.row.x : work.row.x_next]
+        for i in range(len(equation.state)):
+            mean[s, first_row + i] = dot(equation.state[i], x)
+        if u.size:
+            for i in range(len(equation.known)):
+                mean[s, first_row + i] += dot(equation.known[i], u[min(s, len(u) - 1)])
 
 
 @inlined
-def known(work: Work, units: Array | None, last: bool) -> Work:
-    """The step, with all that the readings so far say of the diffuse sources."""
-    return diffuse.solved(work, last) if units is not None and work.tally[0].pending else work
-
-
-@inlined
-def report(work: Work, units: Array | None, top: int, out: Moments, k: int, run: Run) -> None:
-    """Write the moments of the variables from ``top`` on."""
-    _moments(work.mean, work.finite, work.tally, top, out, k)
-    if units is not None and work.tally[0].diffuse:
-        diffuse.hide_unknown(work, top, out, k, run.gains)
-
-
-@inlined
-def settles(work: Work, step: Step, run: Run, cov: Array) -> bool:
-    """Whether the next step of a constant model has this one's loadings, up to rounding."""
-    k, spread, tally = step.k, work.spread, work.tally[0]
-    same = not tally.changed
-    for p in range(0 if run.gains else len(run.std)):
-        same = same and np.isnan(run.y[0, k, p]) == np.isnan(run.y[0, k + 1, p])
-    for i in range(len(spread) if same and not tally.settled else 0):
-        for j in range(i + 1 if same else 0):
-            same = same and abs(cov[k + 1, i, j] - cov[k, i, j]) <= 8 * EPS * spread[i] * spread[j]
-    return same
-
-
-@inlined
-def _begin(work: Work, noises: int, smoothing: bool, settled: bool, gains: bool) -> None:
-    """Make the last step's ``x[k+1]`` this one's ``x[k]``. The smoother's rows are its sources."""
-    finite, mean, tally = work.finite, work.mean, work.tally[0]
-    series, m, n = len(work.loglik), len(work.largest), len(work.root)
-    columns, links = series + tally.diffuse, m + 2 * n
-    tally.rows = links + (tally.width + tally.diffuse if smoothing else 0)
-    copy(mean, 0, m, mean, 0, m + n, columns, n)
-    clear(mean, 0, columns, 0, m)
-    clear(mean, 0, columns, m + n, tally.rows)
-    tally.changed = tally.diffuse
-    if gains:
-        clear(mean, 0, series, m, m + n)
-        clear(work.equations, 0, series, 0, tally.pending)
-    if not settled:
-        tally.used, tally.sources = 0, tally.width + noises
-        clear(finite, links, tally.rows, 0, tally.sources)
-        for i in range(tally.width if smoothing else 0):
-            finite[links + i, i] = 1.0
-        for j in range(tally.diffuse if smoothing else 0):
-            mean[series + j, links + tally.width + j] = 1.0
-
-
-@inlined
-def _load(
-    finite: Array, state: Array, noise: Array, root: Array, width: int, product: Array, exact: bool
-) -> None:
-    """Write the finite loadings: on the state's ``width`` sources, then on those of the noise."""
-    n, m, r = len(root), len(state) - len(root), noise.shape[1]
-    multiply(product, state, root, exact)
-    copy(finite, 0, 0, product, 0, 0, m, width)
-    copy(finite, 0, width, noise, 0, 0, m, r)
-    copy(finite, m, 0, root, 0, 0, n, width)
-    clear(finite, m, m + n, width, width + r)
-    copy(finite, m + n, 0, product, m, 0, n, width)
-    copy(finite, m + n, width, noise, m, 0, n, r)
-
-
-@summing
-def _terms(state: Array, i: int, mean: Array, c: int, m: int) -> tuple[float, float]:
-    """Row ``i`` of ``state`` times ``x[k]``'s entries in ``c``, and the size of its terms."""
-    total = size = 0.0
-    for j in range(unsigned(state.shape[1])):
-        term = state[unsigned(i), j] * mean[unsigned(c), unsigned(m) + j]
-        total, size = total + term, size + abs(term)
-    return total, size
-
-
-@inlined
-def _predict(work: Work, state: Array, known: Array, u: Array, k: int, terms: Array) -> None:
-    """Write the means and diffuse loadings of ``y[k]`` and ``x[k+1]``."""
-    mean, tally = work.mean, work.tally[0]
-    series, m, n = len(work.loglik), len(work.largest), len(work.root)
-    for c in range(series + tally.diffuse):
-        for i in range(m + n):
-            total, bound = _terms(state, i, mean, c, m)
-            for j in range(known.shape[1] if c < series else 0):
-                term = known[i, j] * u[min(c, len(u) - 1), k, j]
-                total, bound = total + term, bound + abs(term)
-            if c < series and i < m:
-                terms[c, i] = bound
-            elif c >= series and i >= m and abs(total) < CANCELLED * bound:
-                total = 0.0
-            mean[c, i if i < m else n + i] = total
-
-
-@inlined
-def _update(work: Work, p: int, std: float) -> None:
-    """Move the means by the innovation of reading ``p``, whose ``std`` is inf if it was spent."""
-    mean, gain, tally, series = work.mean, work.gain, work.tally[0], len(work.loglik)
-    constant = LOG_ROOT_2PI + (np.log(std) if std < np.inf else 0.0)
-    for s in range(series):
-        work.loglik[s] -= constant
-    if std == np.inf:
+def update(work: Work, step: Step, units: Array | None, options: Options, p: int) -> None:
+    """Condition every later variable on component ``p`` of ``y[k]``, which is variable ``p``."""
+    (mean, loadings, gain, innovation_std, loglik), count = work.joint, work.count[0]
+    series = work.size.series
+    for s in range(series):  # the innovation takes the place of the prediction
+        mean[s, p] = step.y[s, p] - mean[s, p]
+    if count.diffuse and diffuse.eliminate_by_reading(work, step, units, options.exact, p):
+        for s in range(series):
+            loglik[s] -= LOG_ROOT_2PI
+        rounding.note_reading(work, step, p, np.inf, options.gains)
         return
-    for c in range(series + tally.diffuse):
-        innovation = mean[c, p]
-        for i in range(unsigned(p + 1), unsigned(tally.rows)):
-            mean[unsigned(c), i] += gain[unsigned(p), i] * innovation
-        if not tally.diffuse:  # or else it is not yet a residual, but an equation for those sources
-            work.loglik[c] -= (innovation / std) ** 2 / 2
+
+    if not step.steady:  # find √S, and in gain[p] the gains K and J
+        rows = loadings[p : count.variables]
+        innovation_std[p] = reflect(rows, count.fixed, count.sources, gain[p, p:], options.exact)
+        if innovation_std[p] > 0:
+            count.fixed += 1
+    std = innovation_std[p]
+    if std == 0:  # the reading has no noise, and the past has fixed it: it can tell nothing new
+        if not options.lenient:
+            rounding.require_agreement(work, step, p)
+        return
+
+    for s in range(series + count.diffuse):  # x̂ = x̄ + K innovation, and so for every variable
+        innovation = mean[s, p]
+        for i in range(unsigned(p + 1), unsigned(count.variables)):
+            mean[unsigned(s), i] += gain[unsigned(p), i] * innovation
+    log_scale = LOG_ROOT_2PI + np.log(std)
+    for s in range(series):  # the normal density of the innovation
+        loglik[s] -= log_scale
+        if not count.diffuse:
+            loglik[s] -= (mean[s, p] / std) ** 2 / 2
+    if count.diffuse:
+        diffuse.add_equation(work, units, p)
+    rounding.note_reading(work, step, p, std, options.gains)
 
 
-@kernel
-def _moments(mean: Array, finite: Array, tally: Any, top: int, out: Moments, k: int) -> None:
-    value, cov = out
-    series, _, count = value.shape
-    for s in range(series):
-        for i in range(count):
-            value[s, k, i] = mean[s, top + i]
-    if len(cov) and tally[0].settled:
-        copy(cov[k], 0, 0, cov[k - 1], 0, 0, count, count)
-    elif len(cov):
-        gram(cov[k], finite, top, tally[0].used, tally[0].sources)
+@inlined
+def next_root(work: Work, options: Options) -> None:
+    """Find the next ``L`` from ``M``, the loadings of ``x[k+1]`` on the sources that are not fixed.
+
+    ``M`` is a root of the next ``P`` already, but each step's noise adds columns to it. So it is
+    made triangular, which leaves at most n. That can wait while ``work.root`` has spare columns.
+    """
+    L, count, n = work.root, work.count[0], work.size.states
+    M = work.joint.loadings[work.row.x_next : count.variables]
+    first, width = count.fixed, count.sources - count.fixed
+    if width > L.shape[1] or L.shape[1] == n:
+        width = triangularise(M, n, first, count.sources, work.joint.gain[-1], options.exact)
+    copy(M[:n, first : first + width], to=L)
+    L[:, width:] = 0.0
+    count.root_columns = width
+    rounding.note_root(work)
+
+
+@inlined
+def has_converged(work: Work, P: Array, next_P: Array, last_std: Array) -> bool:
+    """Whether this step has left ``P`` and each ``√S`` as they were, up to rounding.
+
+    ``last_std`` holds the ``√S`` of the step before, and is brought up to date.
+    """
+    std, state_std, same = work.joint.innovation_std, work.rounding.state_std, True
+    for p in range(work.size.outputs):
+        same = same and abs(std[p] - last_std[p]) <= 4 * EPS * last_std[p]
+        last_std[p] = std[p]
+    if not same:
+        return False
+    for i in range(work.size.states):
+        for j in range(i + 1):
+            if not abs(next_P[i, j] - P[i, j]) <= 8 * EPS * state_std[i] * state_std[j]:
+                return False
+    return True

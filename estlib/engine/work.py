@@ -1,4 +1,4 @@
-"""The arrays that the compiled recursion reads, works on and fills in."""
+"""The arrays that the filter's loop reads, works on and fills in. ``step`` explains their use."""
 
 from typing import Any, NamedTuple
 
@@ -8,166 +8,213 @@ from numpy.typing import DTypeLike, NDArray
 from estlib.core.linalg import Array
 from estlib.engine.start import Start
 
-DONE, DOUBT, TAPE_FULL, CONTRADICTION, OVERFLOW = range(5)  # how the loop ended
-FEW_DIGITS = 1e-6  # an error of this size, beside the estimate's accuracy, is a doubt
 
-_COUNTS = [
-    "width",  # finite sources of the state
-    "rows",  # variables in this step
-    "used",  # finite sources that its readings have fixed
-    "sources",  # finite sources in all
-    "diffuse",  # diffuse sources that are left
-    "pending",  # equations for them
-    "age",  # steps for which there have been diffuse sources
-    "changed",  # 0 if the innovations have the variances of the step before
-    "settled",  # 1 if all the loadings are those of the step before
-    "written",  # entries of the smoother's tape
-    "faint",  # 1 if a diffuse source was fixed by what may be magnified rounding
-    "weak",  # 1 if the readings say something of a diffuse source, but too little to use
-    "series",  # where a reading is contradicted
-    "output",
-    "mean_step",  # where the errors below are first large
-    "gain_step",
-]
-_SIZES = [
-    "inflation",  # 1 over the weakest equation that has been spent
-    "implied",  # what the contradicted reading should be
-    "mean_error",  # the worst that rounding may have cost: see `rounding`
-    "gain_error",
-]
-TALLY = np.dtype((np.record, [(n, np.int64) for n in _COUNTS] + [(n, float) for n in _SIZES]))
+def _record_type(*fields: tuple[str, type]) -> np.dtype[Any]:
+    """numba cannot change a field of a tuple, so numbers that change are kept in a numpy record."""
+    return np.dtype((np.record, list(fields)))
+
+
+COUNT = _record_type(
+    ("root_columns", int),  # columns of L that are in use
+    ("variables", int),  # rows of the joint loadings that are in use
+    ("sources", int),  # columns of them that are in use
+    ("fixed", int),  # the first so many sources have been fixed by this step's readings
+    ("diffuse", int),  # diffuse sources that are left
+    ("equations", int),  # equations that wait to be solved for them
+    ("diffuse_steps", int),  # steps for which there have been any
+)
+FINDINGS = _record_type(
+    ("mean_error", float),  # the most that rounding may have cost a mean: see `rounding`
+    ("mean_step", int),  # and where
+    ("gain_error", float),  # the same for a gain
+    ("gain_step", int),
+    ("faint", int),  # 1 if a diffuse source was fixed by what may be magnified rounding
+    ("weak", int),  # 1 if the readings say something of a diffuse source, but too little to use
+)
+LOG_LENGTH, LOG_GROWTH = -2, -1  # the last two columns of Diffuse.origin
+
+
+class Sizes(NamedTuple):
+    """The sizes of a run."""
+
+    series: int  # of readings, which share their covariances
+    outputs: int  # m
+    states: int  # n
+
+
+class Rows(NamedTuple):
+    """Where each vector begins among the variables of a step."""
+
+    y: int
+    x: int
+    x_next: int
+    link: int  # the smoother's own variables: see `tape`
+
+
+class Joint(NamedTuple):
+    """The joint distribution of ``y[k]``, ``x[k]`` and ``x[k+1]``, given the readings so far."""
+
+    mean: Array  # (series + diffuse sources, variables): see `diffuse` for the further rows
+    loadings: Array  # (variables, sources): the covariance is loadings @ loadings.T
+    gain: Array  # (m + 1, variables): how each innovation moves each variable; then a spare row
+    innovation_std: Array  # (m,)
+    loglik: Array  # (series,)
+
+
+class Diffuse(NamedTuple):
+    """What a diffuse start or an unknown input needs besides: see ``diffuse``."""
+
+    equations: Array  # (series + diffuse sources, equations): each is standard noise
+    equation_scale: Array  # (equations,) how large an entry of each is expected to be
+    variable_scale: Array  # (variables,) the same for a loading on a diffuse source
+    origin: Array  # (diffuse sources, n + 2): each in terms of x[0]
+    inflation: Array  # (1,) 1 over the strength of the weakest equation that has been solved
+
+
+class Rounding(NamedTuple):
+    """The sizes against which rounding is judged, and what was found: see ``rounding``."""
+
+    largest_reading: Array  # (m,) so far
+    terms: Array  # (series, m) the size of the terms in each prediction of a reading
+    state_std: Array  # (n,) the lengths of the rows of L
+    findings: Any  # an array of one FINDINGS
 
 
 class Work(NamedTuple):
-    """One step's variables, each a mean plus loadings on finite and on diffuse sources.
+    """All that a filter holds. Between steps, the state is ``root`` and the mean of ``x[k+1]``."""
 
-    The variables are ``y[k]``, ``x[k]`` and ``x[k+1]``, in that order; for the smoother, the
-    sources of ``x[k]`` follow. A diffuse source moves the variables just as a series of readings
-    moves their means, so the two share their arrays: first the series, then the diffuse sources.
-    Between steps, the state is in ``root`` and in the entries of ``mean`` for ``x[k+1]``.
-    """
-
-    root: Array  # (n, n or a few more), with cov x = root root' if the diffuse sources were known
-    finite: Array  # (variables, sources)
-    gain: Array  # (m + 1, variables): how each innovation moves each variable; a spare row
-    mean: Array  # (series + diffuse, variables)
-    equations: Array  # (series + diffuse, pending): each is standard noise, written as a variable
-    size: Array  # (variables + pending): how large a loading on a diffuse source is expected to be
-    origin: Array  # (diffuse, n + 2): each diffuse source in terms of x[0]; see `diffuse`
-    largest: Array  # (m,) the largest reading so far
-    spread: Array  # (n,) the lengths of the rows of root
-    loglik: Array  # (series,)
-    tally: Any  # one TALLY, which numpy copies much faster as bytes
+    size: Sizes
+    row: Rows
+    count: Any  # an array of one COUNT
+    root: Array  # L, with P = L L'; shape (n, n or a few more)
+    joint: Joint
+    diffuse: Any  # a Diffuse, or None if the model has no units
+    rounding: Rounding
 
     @classmethod
     def of(
-        cls,
-        start: Start,
-        units: Array | None,
-        series: int,
-        m: int,
-        noises: int,
-        inputs: int,
-        smooth: bool,
+        cls, start: Start, units: Array | None, size: Sizes, noises: int, inputs: int, smooth: bool
     ) -> "Work":
-        """Room for a model with these sizes, before its first step."""
-        n, loadings = len(start.mean), start.diffuse.T[start.diffuse.any(axis=0)]
-        d = len(loadings)
-        most = n + 2 * inputs if inputs else d  # diffuse sources at one time
-        # A step that adds few sources leaves them as they are, until there are too many.
-        width = n + min(n // 3, 4 * noises) * (n >= 8 and 3 * (noises - m) <= n // 2)
-        rows, pending = m + 2 * n + (width + d) * smooth, most + m
-        root = np.zeros((n, width))
-        root[:, :n] = start.root
-        mean, origin = np.zeros((series + most, rows)), np.zeros((most, n + 2))
-        mean[:series, m + n : m + 2 * n] = start.mean
-        if d and units is not None:  # the diffuse sources start with a length of one unit
-            lengths = np.linalg.norm(loadings / units, axis=1)
-            mean[series : series + d, m + n : m + 2 * n] = loadings / lengths[:, None]
-            origin[:d, :d], origin[:d, n] = np.eye(d), -np.log(lengths)
-        tally = np.zeros(1, TALLY)
-        tally[0]["diffuse"], tally[0]["width"] = d, n
-        return cls(
-            root=root,
-            finite=np.zeros((rows, width + max(noises, m + n) + most + inputs)),
-            gain=np.zeros((m + 1, rows)),
-            mean=mean,
-            equations=np.zeros((series + most, pending)),
-            size=np.ones(rows + pending),
-            origin=origin,
-            largest=np.zeros(m),
-            spread=np.sqrt((root * root).sum(axis=1)),
-            loglik=np.full(series, origin[:, n].sum()),
-            tally=tally,
+        """Room for a model with so many noises and unknown inputs, before its first step."""
+        series, m, n = size
+        row = Rows(y=0, x=m, x_next=m + n, link=m + 2 * n)
+        directions = start.diffuse.T[start.diffuse.any(axis=0)]
+        most_diffuse = n + 2 * inputs if inputs else len(directions)
+        columns = n
+        if n >= 8 and 3 * (noises - m) <= n // 2:  # L grows slowly: let it, for a few steps
+            columns += min(n // 3, 4 * noises)
+        variables = row.link + (columns + len(directions) if smooth else 0)
+        sources = columns + max(noises, m + n) + most_diffuse + inputs
+
+        count, root = np.zeros(1, COUNT), np.zeros((n, columns))
+        count["root_columns"], count["diffuse"], root[:, :n] = n, len(directions), start.root
+        joint = Joint(
+            mean=np.zeros((series + most_diffuse, variables)),
+            loadings=np.zeros((variables, sources)),
+            gain=np.zeros((m + 1, variables)),
+            innovation_std=np.zeros(m),
+            loglik=np.zeros(series),
         )
+        joint.mean[:series, row.x_next : row.link] = start.mean
+        rounding = Rounding(
+            largest_reading=np.zeros(m),
+            terms=np.zeros((series, m)),
+            state_std=np.sqrt(np.vecdot(root, root)),
+            findings=np.zeros(1, FINDINGS),
+        )
+        if units is None:
+            return cls(size, row, count, root, joint, None, rounding)
+
+        diffuse = Diffuse(
+            equations=np.zeros((series + most_diffuse, most_diffuse + m)),
+            equation_scale=np.zeros(most_diffuse + m),
+            variable_scale=np.zeros(row.link),
+            origin=np.eye(most_diffuse, n + 2),
+            inflation=np.zeros(1),
+        )
+        # Each diffuse source starts with a length of one unit.
+        in_units, d = directions / units, len(directions)
+        lengths = np.sqrt(np.vecdot(in_units, in_units))
+        joint.mean[series : series + d, row.x_next : row.link] = directions / lengths[:, None]
+        diffuse.origin[:d, LOG_LENGTH] = log_lengths = -np.log(lengths)
+        joint.loglik[:] = log_lengths.sum()
+        return cls(size, row, count, root, joint, diffuse, rounding)
 
     @property
     def is_diffuse(self) -> bool:
         """Whether the readings have yet to fix some diffuse source."""
-        return bool(self.tally[0]["diffuse"])
+        return bool(self.count[0]["diffuse"])
 
     def copy(self) -> "Work":
-        """A copy that shares nothing."""
-        return Work._make(
-            [array.copy() for array in self[:-1]]
-            + [np.frombuffer(bytearray(self.tally.view(np.uint8)), TALLY)]
+        """A copy that goes its own way. The two share only arrays that each step writes afresh."""
+        mean, loadings, gain, innovation_std, loglik = self.joint
+        largest_reading, terms, state_std, findings = self.rounding
+        return Work(
+            self.size,
+            self.row,
+            _copy_record(self.count),
+            self.root.copy(),
+            Joint(mean.copy(), loadings, gain, innovation_std, loglik.copy()),
+            self.diffuse and Diffuse._make(map(np.ndarray.copy, self.diffuse)),
+            Rounding(largest_reading.copy(), terms, state_std.copy(), _copy_record(findings)),
         )
 
 
-class Run(NamedTuple):
-    """What stays the same throughout a pass."""
+def _copy_record(record: Any) -> Any:
+    return np.ndarray(1, record.dtype, bytearray(record.tobytes()))  # faster than its copy()
 
-    y: Array  # (series, N, m)
-    u: Array  # (1 or series, N, known inputs)
-    record: Array  # room for the smoother's tape
-    exact: bool  # a reading may have no noise
-    lenient: bool  # such a reading need not agree with the past
-    gains: bool  # every step starts from a mean of zero, so that unit readings give its gains
-    smoothing: bool
-    inputs: bool  # there are unknown inputs
-    std: Array  # (m,) of each innovation; inf if it was spent on a diffuse source
-    product: Array  # room for [C; A] root
-    terms: Array  # (series, m) the size of the terms in each prediction of a reading
+
+class Equation(NamedTuple):
+    """``state @ x[k] + known @ u[k] + unknown @ v[k] + noise @ ε``, for standard noise ``ε``."""
+
+    state: Array  # C or A
+    known: Array  # D or B
+    unknown: Array  # F or E, or no columns
+    noise: Array  # H √W or G √W
 
 
 class Step(NamedTuple):
-    """One matrix from each stack of a ``Recursion``, for step ``k`` and the readings ``now``."""
+    """The model and the data at step ``k``."""
 
-    state: Array
-    noise: Array
-    known: Array
-    unknown: Array
     k: int
-    now: int
+    reading: Equation  # for y[k]
+    transition: Equation  # for x[k+1]
+    y: Array  # (series, m)
+    u: Array  # (1 or series, known inputs)
+    steady: bool  # the covariances and gains are those of the step before
 
 
-class Moments(NamedTuple):
+class Options(NamedTuple):
+    """What stays the same throughout a pass."""
+
+    exact: bool  # a reading may have no noise, so a loading that cancels must be exactly zero
+    lenient: bool  # such a reading need not agree with the past
+    smoothing: bool  # the smoother will follow, so each step is written on its tape
+    gains: bool  # every step starts from a mean of zero, so that unit readings give its gains
+
+
+class Estimates(NamedTuple):
     """Means, shape (series, N, size), and covariances, shape (N, size, size), or none of them."""
 
     value: Array
     cov: Array
 
-    @classmethod
-    def empty(cls, series: int, steps: int, size: int, covs: bool = True) -> "Moments":
-        """Room for them."""
-        return cls(np.empty((series, steps, size)), np.empty((steps * covs, size, size)))
-
 
 class Output(NamedTuple):
     """What a pass fills in. A variable that the data do not fix is NaN, with variance inf."""
 
-    expected: Moments  # y[k] given the earlier readings
-    filtered: Moments  # x[k] given y[k] too
-    predicted: Moments  # x[k] given the earlier readings, for N + 1 steps
+    expected: Estimates  # y[k] given the earlier readings
+    filtered: Estimates  # x[k] given y[k] too
+    predicted: Estimates  # x[k] given the earlier readings, for N + 1 steps
     loglik: Array  # (series,)
 
     @classmethod
     def empty(cls, series: int, steps: int, m: int, n: int, innovation_covs: bool) -> "Output":
         """Room for it."""
         return cls(
-            Moments.empty(series, steps, m, innovation_covs),
-            Moments.empty(series, steps, n),
-            Moments.empty(series, steps + 1, n),
+            Estimates(np.empty((series, steps, m)), np.empty((steps * innovation_covs, m, m))),
+            Estimates(np.empty((series, steps, n)), np.empty((steps, n, n))),
+            Estimates(np.empty((series, steps + 1, n)), np.empty((steps + 1, n, n))),
             np.zeros(series),
         )
 
@@ -177,5 +224,5 @@ def read_only(array: NDArray[Any], kind: DTypeLike | None = None) -> NDArray[Any
     array = np.ascontiguousarray(array, kind)
     if array.flags.writeable:
         array = array.view()
-        array.flags.writeable = False
+        array.setflags(write=False)
     return array
