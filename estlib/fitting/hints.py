@@ -21,7 +21,7 @@ def missing_parts(z: Array, parts: Sequence[str], periods: Array) -> list[str]:
     present, hints, structural = z[~np.isnan(z)], [], "level" in parts
     if cycle := _cycle(z, periods):
         advice = ", so a season may be missing" if structural else ""
-        hints.append(f"they have a cycle of about {cycle:.3g} rows{advice}")
+        hints.append(f"they have a cycle of about {cycle:g} rows{advice}")
     drifts = present.sum() ** 2 > SURE**2 * (present @ present)
     lingers = not cycle and min(_correlation(present, lag) for lag in (1, 2, 3)) > SURE / 2
     if structural and "slope" not in parts and (drifts or lingers):
@@ -68,7 +68,8 @@ def _cycle(z: Array, periods: Array) -> float | None:
     for turns in 3 + np.flatnonzero(sharp[3:]):
         harmonics = np.round(turns * periods / len(z)) * len(z) / periods
         if (abs(turns - harmonics) > 1).all():
-            return float(len(z) / turns)
+            whole = round(len(z) / turns)  # if the periodogram cannot tell the period from that
+            return whole if abs(len(z) / whole - turns) <= 0.5 else round(len(z) / turns, 1)
     return None
 
 
