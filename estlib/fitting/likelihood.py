@@ -16,7 +16,7 @@ from estlib.engine.units import natural_units, usual_size
 from estlib.filters.series import Series
 
 WIDEST = 50.0  # the largest coordinate of a search
-LIMIT = 1e130  # on the scale of the readings, and on its inverse
+LIMIT = 1e130  # on the scale of each output, on its inverse, and on the ratio of two scales
 
 
 class Point(NamedTuple):
@@ -173,6 +173,11 @@ def _too_few(read: int, spent: int, count: int) -> EstlibError:
 def _guess(state: Array, noises: Array, data: Series, names: Sequence[str]) -> Array:
     """Variances at which each part alone would change the readings about as much as they change."""
     change = np.array([_usual_change(*pair) for pair in zip(data.y.T, data.columns, strict=True)])
+    if change.max() > LIMIT * change.min():
+        raise EstlibError(
+            f"the scales of {data.columns[change.argmax()]} and {data.columns[change.argmin()]} "
+            f"differ by more than a factor of {LIMIT:g}. Give one of them in another unit"
+        )
     noise = np.append(change, np.zeros(state.shape[2]))[None, :, None]
     units = natural_units(state, noise, np.zeros((1, state.shape[1], 0)))[0]
     for i, moved in enumerate(usual_size(state[:, : len(change)]) @ units):

@@ -103,6 +103,16 @@ def test_every_scale_is_right_or_refused(power):
     assert_allclose(scaled.smooth().std / size, plain.smooth().std, rtol=1e-3)
 
 
+@pytest.mark.parametrize("sizes", [(1e64, 1e-64), (1e129, 10), (0.1, 1e-129), (1e-20, 1e20)])
+def test_so_are_outputs_of_different_scales(sizes):
+    system, y = el.DiscreteSystem(np.eye(2), np.eye(2)), np.c_[walk(50), walk(50, 1)]
+    plain, scaled = el.fit_noise(system, y), el.fit_noise(system, y * sizes)
+    assert_allclose(scaled.forecast(3).std / sizes, plain.forecast(3).std, rtol=1e-3)
+    assert_allclose(scaled.smooth().std / sizes, plain.smooth().std, rtol=1e-3)
+    with pytest.raises(el.EstlibError, match="y0 and y1 differ by more than"):
+        el.fit_noise(system, y * [1e100, 1e-100])
+
+
 @pytest.mark.parametrize("origin", [0, 1e6])
 @pytest.mark.parametrize("seed", range(3))
 def test_three_equal_readings_of_a_second_sensor(seed, origin):
