@@ -279,7 +279,10 @@ def require_sorted(times: Any, name: str) -> None:
     """Refuse numbers or dates that decrease."""
     if (backwards := np.flatnonzero(times[1:] < times[:-1])).size:
         k = backwards[0] + 1
+        before, after = times[k - 1 : k + 1]
+        if times.dtype.kind == "M":
+            before, after = np.datetime_as_string([before, after], "auto")
         raise EstlibError(
-            f"{name} must be sorted, but {name}[{k}] = {times[k]} follows {times[k - 1]}"
+            f"{name} must be sorted, but {name}[{k}] = {after} follows {before}"
             + (f". {_SORT}" if name.endswith(".index") else "")
         )

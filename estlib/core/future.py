@@ -61,8 +61,8 @@ def _labelling_axis(data: Series) -> TimeAxis | None:
     if data.axis is None or data.axis.dated or data.axis.name != "times":
         return data.axis
     with suppress(EstlibError):  # the times decide the order, so the index may be anything
-        labels = TimeAxis.of_index(data.index)
-        if labels is not None and np.array_equal(labels.values, data.axis.values):
+        labels = TimeAxis.of_index(data.index, quiet=True)
+        if labels and not labels.counts and np.array_equal(labels.values, data.axis.values):
             return data.axis
         return labels
     return None

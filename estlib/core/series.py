@@ -15,6 +15,7 @@ from estlib.core.simulation import as_input
 from estlib.core.spacing import can_skip_rows, check_steps, steps_alike, warn_of_many_gaps
 from estlib.core.systems import DiscreteSystem, System, reads_path, reads_points
 from estlib.core.times.axis import TimeAxis
+from estlib.core.times.dates import are_dates
 
 
 class Series(NamedTuple):
@@ -73,7 +74,7 @@ class Series(NamedTuple):
             grid = np.arange(rows[-1] + 1.0)
         elif axis:
             check_steps(system, noise, axis)
-        elif getattr(index, "dtype", np.dtype(object)).kind in "iu" and not timed:
+        elif getattr(index, "dtype", np.dtype(object)).kind in "iu" and not index.hasnans:
             _warn_of_disorder(system, noise)
         unknown = False if u is None else np.isnan(given).any(axis=-1)
         columns = _names(y, system.outputs)
@@ -93,7 +94,9 @@ def _axis_and_index(system: System, N: int, y: Any, times: Any, u: Any) -> tuple
     if times is not None:
         pandas_index(y=y, times=times)
         axis: Any = TimeAxis([times] if N == 1 and not np.ndim(times) else times, "times", N)
-    elif (axis := TimeAxis.of_index(index)) is None or axis.counts:
+    elif index is not None and (index.dtype.kind == "f" or are_dates(index)):
+        axis = TimeAxis(index, "y.index")
+    elif (axis := TimeAxis.of_index(index)) is None or axis.counts:  # text may hold dates
         raise EstlibError(
             "point readings need times, one for each row of y, or a pandas index of dates or floats"
         )

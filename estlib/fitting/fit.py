@@ -157,6 +157,8 @@ def fit_noise(
     parts, names = _as_parts(system, parts)
     some = FilterModel.of(system, parts.sum(axis=0), mean0, cov0)
     data = some.series(y, times, u)
+    steps, n = len(data.y), system.states  # the track that comes last must not be what fails
+    require_fits(2 * steps * n * n, f"a fit of {n:,} states to {steps:,} steps")
     if reads_points(system):
         data = _without_repeats(data)
     warn_of_clock_change(system, data, data)
@@ -172,9 +174,10 @@ def fit_noise(
 
     # The square-root recursion gives the result, and confirms the rise that the search saw.
     best, usual = peaks[0], likelihood.usual
+    at_usual = run(usual)[1].loglik
     f, track = run(best.variances)
     rise = best.loglik - likelihood.terms(usual[None]).loglik[0]
-    confirmed = abs(track.loglik - run(usual)[1].loglik - rise) < 1e-3 + 1e-7 * abs(rise)
+    confirmed = abs(track.loglik - at_usual - rise) < 1e-3 + 1e-7 * abs(rise)
     if getattr(system, "seasons", ()) and not (confirmed and _is_settled(track, data)):
         raise EstlibError(
             "the readings cannot tell the seasons' harmonics apart, as when they cover only a part "

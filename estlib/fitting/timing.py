@@ -31,7 +31,8 @@ def in_time(system: System, y: Any, times: Any) -> tuple[System, Any]:
     if times is None and (counted := _in_steps(seasons, axis)) is not None:
         return system if isinstance(system, Structural) else build(Structural, slope, counted), None
     timed = tuple(_for_spacing(season, axis) for season in seasons)
-    return build(TimedStructural, slope, timed), times if axis.dated else _unrounded(axis, timed)
+    exact = None if axis.dated else _unrounded(axis, timed)
+    return build(TimedStructural, slope, timed), times if exact is None else exact
 
 
 def _require_its_unit(season: Season, axis: TimeAxis | None) -> None:
@@ -121,7 +122,7 @@ def _for_spacing(season: Season, axis: TimeAxis) -> Season:
     return season._replace(harmonics=min(season.waves, resolved))
 
 
-def _unrounded(axis: TimeAxis, seasons: tuple[Season, ...]) -> Array:
+def _unrounded(axis: TimeAxis, seasons: tuple[Season, ...]) -> Array | None:
     """Times such as 1958.083 as the twelfths that they stand for, if a harmonic makes half a turn
     in a step. Only the rounding of the times would show its sine."""
     times, rule = axis.times, axis.rule
@@ -131,7 +132,7 @@ def _unrounded(axis: TimeAxis, seasons: tuple[Season, ...]) -> Array:
             exact = times[0] + rule.steps * season.period / count
             if 1e-9 < abs(exact - times).max() / rule.length < 0.13:
                 return exact
-    return times
+    return None
 
 
 def _require_two_steps(season: Season, step: float, axis: TimeAxis) -> None:

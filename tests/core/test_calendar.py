@@ -136,6 +136,18 @@ def next_labels(index, ahead):
     return [str(label) for label in STEPPED.forecast(pd.Series(1.0, index), ahead).index]
 
 
+def test_a_frequency_with_no_name_and_the_unit_of_an_index_are_kept():
+    index = pd.date_range("2024-01-15", periods=9, freq=pd.DateOffset(months=2), unit="s")
+    later = STEPPED.forecast(pd.Series(1.0, index[:6]), 3).index
+    assert later.equals(index[6:]) and later.unit == "s"
+
+
+def test_an_index_that_lacks_a_time_only_names_the_rows():
+    with pytest.warns(el.EstlibWarning, match="lacks the times of some rows"):
+        track = WALK.run(pd.Series([1.0, 2, 3], pd.to_datetime(["2024-01-01", None, "2024-01-09"])))
+    assert_array_equal(track.value, WALK.run([1, 2, 3]).value)
+
+
 def test_short_series():
     july = pd.to_datetime(["2021-07-15", "2022-07-15", "2023-07-15"])
     assert next_labels(july, 1) == ["2024-07-15 00:00:00"]

@@ -61,7 +61,11 @@ class TimeAxis:
 
         Integers in no order, such as a sorted table keeps, are only names.
         """
-        if index is None or index.nlevels > 1:
+        if index is None or index.nlevels > 1 or not len(index):
+            return None
+        if index.hasnans:
+            if TimeAxis.of_index(index.dropna(), name, quiet) and not quiet:
+                warn(f"{name} lacks the times of some rows, so the rows count as even steps")
             return None
         if readings := readings_of_text(index):
             if sum(map(_is_sorted, readings)) > 1:
@@ -69,7 +73,7 @@ class TimeAxis:
                     warn(f"{_ambiguous(name)}. Until then the rows count as even steps")
                 return None
             index = optional("pandas").Index(max(readings, key=_is_sorted), name=index.name)
-        if index.dtype.kind in "iu" and not index.hasnans:
+        if index.dtype.kind in "iu":
             if not (index.is_monotonic_increasing or index.is_monotonic_decreasing):
                 return None
             require_sorted(integers := np.asarray(index, np.int64), name)
@@ -221,12 +225,10 @@ class TimeAxis:
 
     def _by_frequency(self, count: int) -> NDArray[Any]:
         pd, last, frequency = optional("pandas"), self._last, self.frequency
+        elapses = isinstance(frequency, pd.offsets.Tick) and frequency.rule_code != "D"
         if hasattr(last, "ordinal"):
             return stamps_of(pd.period_range(last, periods=count + 1)[1:], self.name)
-        if (
-            frequency.rule_code in ("h", "min", "s", "ms", "us", "ns")
-            or self.values.dtype.kind == "m"
-        ):
+        if elapses or self.values.dtype.kind == "m":
             step = ((last + frequency) - last).to_numpy()
             return self.values[-1] + step * np.arange(1, count + 1)
         start = pd.Timestamp(self.clock(self.values[-1:])[0])  # longer steps follow the local clock
@@ -269,6 +271,10 @@ class TimeAxis:
         if not hasattr(self.index, "name"):
             return values
         index = optional("pandas").Index(values, name=self.index.name)
+        if unit := getattr(self.index, "unit", None):
+            same = values.astype(f"{values.dtype.kind}8[{unit}]")
+            if (same.astype(values.dtype) == values).all():  # or they need other units
+                index = index.as_unit(unit)
         if self.zone is not None:
             return index.tz_localize("UTC").tz_convert(self.zone)
         if hasattr(self._last, "ordinal"):

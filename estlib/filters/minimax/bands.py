@@ -124,7 +124,9 @@ def as_confidence(value: ArrayLike) -> float:
 
 def _cost(model: FilterModel) -> int:
     """About how many numbers a band needs for each step."""
-    return 12 * (len(model.first_state.mean) + model.system.outputs) ** 2 + 50
+    system = model.system
+    stacks = 12 if system.continuous or system.time_varying else 6
+    return stacks * (len(model.first_state.mean) + system.outputs) ** 2 + 50
 
 
 def with_future(model: FilterModel, data: Series, ahead: Any, u_ahead: ArrayLike | None) -> Series:
