@@ -130,16 +130,3 @@ def _motion(system: Continuous, intensity: Coefficient, path: bool, t: Array) ->
     G = blocks([[c.G], [c.H[:, :m]], [np.zeros((held, c.G.shape[-1]))]])
     Q = symmetric(G @ evaluate(intensity, t, "noise") @ G.mT)
     return RiccatiTerms(A, Q, np.zeros((1, size, size)))
-
-
-def sample_parts(system: Any, parts: Any, times: Array) -> Any:
-    """The noise of each step between point readings, for each part."""
-    n, H = system.states, system.coefficients(times, missing=True).H
-    for part in parts:
-        cov = np.zeros((len(times), n + H.shape[1], n + H.shape[1]))
-        cov[:, n:, n:] = symmetric(H @ part @ H.mT)
-        for at, (_, added) in Sampler(system, part, False, False).moves(
-            np.append(times, times[-1])
-        ):
-            cov[at, :n, :n] = added
-        yield cov

@@ -80,6 +80,12 @@ class Series(NamedTuple):
         columns = _names(y, system.outputs)
         return cls(readings, inputs, grid, rows, index, columns, axis, u_labels, unknown)
 
+    def step_labels(self) -> Any:
+        """The user's name for each step that has a row, or None if that is just its number."""
+        if isinstance(self.rows, slice):
+            return self.index
+        return dict(zip(self.rows, self.index, strict=True))
+
 
 def _axis_and_index(system: System, N: int, y: Any, times: Any, u: Any) -> tuple[Any, Any]:
     """The time axis of N readings, if they have one, and the labels of the result."""

@@ -1,13 +1,12 @@
 """Seeded sample paths of a system."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from estlib.core.checks import as_count, as_covariance, as_list, as_series, as_vector, require_fits
-from estlib.core.coefficients import Coefficient
 from estlib.core.errors import EstlibError
 from estlib.core.labels import Named, labels_of, same_order, square_labels
 from estlib.core.linalg import Array, blocks, factor
@@ -26,11 +25,6 @@ class Simulation(NamedTuple):
     times: Array
     x: Array
     y: Array
-
-
-def steps_of(system: System, noise: Coefficient, times: Array, missing: Any = False) -> Any:
-    """All the steps of the sampled model."""
-    return sample(system, noise, times, missing).steps
 
 
 def as_input(

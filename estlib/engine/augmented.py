@@ -6,36 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estlib.core.checks import require_fits
-from estlib.core.coefficients import Coefficients, padded
-from estlib.core.linalg import Array, blocks, diagonal
-from estlib.core.sampling import sample_parts
-from estlib.core.simulation import steps_of
-from estlib.core.systems import ContinuousSystem, System, reads_points
+from estlib.core.coefficients import padded
+from estlib.core.linalg import Array, diagonal
 from estlib.engine.start import Start
-from estlib.engine.stationary import stationary_cov
 from estlib.engine.units import natural_units
 
 FAINT = 1e-11  # the readings do not see a direction of the start that shows more weakly
 LONGEST = 10**8  # operations in one compiled call, which Ctrl-C cannot stop
-
-
-def joint_noise(system: System, c: Coefficients, part: Array, times: Array) -> Array:
-    """What a constant part adds to the covariance of ``(y[k], x[k+1])``, whose steps are ``c``."""
-    if reads_points(system):
-        assert isinstance(system, ContinuousSystem)
-        (cov,) = sample_parts(system, [part], times)
-    else:
-        cov = steps_of(system, part, times)[1] if system.continuous else part[None]
-    loadings = blocks([[c.H], [c.G]])
-    return loadings @ cov @ loadings.mT
-
-
-def start_of(system: System, part: Array, size: int, stationary: bool) -> Array:
-    """What a part adds to the covariance of a start that has ``size`` components."""
-    cov, n = np.zeros((size, size)), system.states
-    if stationary:
-        cov[:n, :n] = stationary_cov(system, part)
-    return cov
 
 
 class LikelihoodTerms(NamedTuple):
@@ -55,7 +32,7 @@ class LikelihoodTerms(NamedTuple):
 class AugmentedFilter:
     """The likelihood of the variances, for the readings ``y`` of shape (N, m).
 
-    ``noises`` has a stack for each part, as from ``joint_noise``, and ``starts`` a matrix.
+    ``noises`` has a stack of joint noises for each part, and ``starts`` a matrix.
     ``drive`` is what the known input adds. The ``usual`` variances, all positive, set the scales.
 
     Attributes

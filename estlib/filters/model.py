@@ -76,6 +76,14 @@ class FilterModel:
         start.diffuse[-m:, -m:] = np.eye(m)
         return start
 
+    def start_from(self, W: Array) -> Array:
+        """What a noise adds to the covariance of ``first_state``: nothing, unless stationary."""
+        size, n = len(self.first_state.mean), self.system.states
+        cov = np.zeros((size, size))
+        if self.stationary:
+            cov[:n, :n] = stationary_cov(self.system, W)
+        return cov
+
     def check_times(self, times: Array) -> None:
         """Refuse times at which the filter does not exist."""
 

@@ -23,7 +23,7 @@ from estlib.fitting.likelihood import Likelihood
 from estlib.fitting.peaks import Peak, find_peaks
 from estlib.fitting.region import Region
 from estlib.fitting.structural import Structural, TimedStructural
-from estlib.fitting.timing import in_time, longest_period, warn_of_clock_change
+from estlib.fitting.timing import in_time, periods_in_rows, warn_of_clock_change
 
 
 class Fit(Frozen):
@@ -51,7 +51,6 @@ class Fit(Frozen):
     filter: KalmanFilter
     checks: Checks
     _data: Series
-    _parts: Array
     _likelihood: Likelihood
     _peaks: list[Peak]
     _regions: dict[float, Region]
@@ -69,9 +68,9 @@ class Fit(Frozen):
 
         confidence = as_confidence(confidence)
         z = NormalDist().inv_cdf(confidence)
-        drop = float(chdtri(len(self._parts), 1 - confidence) if joint else z * z) / 2
+        drop = float(chdtri(len(self.names), 1 - confidence) if joint else z * z) / 2
         if drop not in self._regions:
-            self._regions[drop] = Region(self._likelihood, self._peaks, self._parts, drop)
+            self._regions[drop] = Region(self._likelihood, self._peaks, drop)
         return self._regions[drop]
 
     def smooth(self, confidence: float = 0.95) -> Band:
@@ -155,16 +154,14 @@ def fit_noise(
     """
     system, times = in_time(as_system(system), y, times)
     parts, names = _as_parts(system, parts)
-    some = FilterModel.of(system, parts.sum(axis=0), mean0, cov0)
-    data = some.series(y, times, u)
+    model = FilterModel.of(system, parts.sum(axis=0), mean0, cov0)
+    data = model.series(y, times, u)
     steps, n = len(data.y), system.states  # the track that comes last must not be what fails
     require_fits(2 * steps * n * n, f"a fit of {n:,} states to {steps:,} steps")
     if reads_points(system):
         data = _without_repeats(data)
     warn_of_clock_change(system, data, data)
-    start = some.first_state
-    start = start._replace(root=0 * start.root) if some.stationary else start
-    likelihood = Likelihood(system, parts, names, data, start, some.stationary)
+    likelihood = Likelihood(model, parts, names, data)
     peaks = find_peaks(likelihood)
 
     def run(variances: Array) -> tuple[KalmanFilter, Any]:
@@ -174,10 +171,27 @@ def fit_noise(
 
     # The square-root recursion gives the result, and confirms the rise that the search saw.
     best, usual = peaks[0], likelihood.usual
-    at_usual = run(usual)[1].loglik
-    f, track = run(best.variances)
     rise = best.loglik - likelihood.terms(usual[None]).loglik[0]
-    confirmed = abs(track.loglik - at_usual - rise) < 1e-3 + 1e-7 * abs(rise)
+    expected = run(usual)[1].loglik + rise
+    f, track = run(best.variances)
+    _require_sound(system, data, track, abs(track.loglik - expected) < 1e-3 + 1e-7 * abs(rise))
+    if best.slope > 1e-2:
+        message = f"the search for the variances stopped on a slope of {best.slope:.2g}"
+        warn(f"{message}, short of the peak", ConvergenceWarning)
+    ratios, periods = int(np.count_nonzero(best.variances)) - 1, periods_in_rows(system, data)
+    hints: Any = {"readings": data.y, "labels": data.step_labels(), "parts": names}
+    checks = check_innovations(track, data.columns, ratios, periods, **hints)
+    if not checks.ok:
+        warn(f"the model does not fit, so its bands may not hold: {checks.complaint()}")
+    fit = Fit()
+    fit._set(variances=best.variances, names=names, noise=f.noise, loglik=track.loglik, filter=f)
+    fit._set(checks=checks, _data=data, _likelihood=likelihood, _peaks=peaks)
+    fit._set(_regions={})
+    return fit
+
+
+def _require_sound(system: System, data: Series, track: Track, confirmed: bool) -> None:
+    """Refuse a fit whose likelihood is not ``confirmed``, or whose seasons stay undetermined."""
     if getattr(system, "seasons", ()) and not (confirmed and _is_settled(track, data)):
         raise EstlibError(
             "the readings cannot tell the seasons' harmonics apart, as when they cover only a part "
@@ -189,18 +203,6 @@ def fit_noise(
             "exactly, or if a state grows or decays hugely across a gap: leave out such readings "
             "and long gaps at the start, or give decaying states a finite cov0"
         )
-    if best.slope > 1e-2:
-        message = f"the search for the variances stopped on a slope of {best.slope:.2g}"
-        warn(f"{message}, short of the peak", ConvergenceWarning)
-    ratios = int(np.count_nonzero(best.variances)) - 1
-    checks = check_innovations(track, data.columns, ratios, longest_period(system, data))
-    if not checks.ok:
-        warn(f"the model does not fit, so its bands may not hold: {checks.complaint()}")
-    fit = Fit()
-    fit._set(variances=best.variances, names=names, noise=f.noise, loglik=track.loglik, filter=f)
-    fit._set(checks=checks, _data=data, _parts=parts, _likelihood=likelihood, _peaks=peaks)
-    fit._set(_regions={})
-    return fit
 
 
 def _is_settled(track: Track, data: Series) -> bool:

@@ -8,12 +8,11 @@ import numpy as np
 from estlib.core.checks import require_fits
 from estlib.core.errors import EstlibError, NotIdentifiableError, warn
 from estlib.core.linalg import Array, blocks, diagonal, outer
-from estlib.core.simulation import steps_of
-from estlib.core.systems import System
-from estlib.engine.augmented import AugmentedFilter, LikelihoodTerms, joint_noise, start_of
-from estlib.engine.start import Start
+from estlib.core.sampled import sample
+from estlib.core.series import Series
+from estlib.engine.augmented import AugmentedFilter, LikelihoodTerms
 from estlib.engine.units import natural_units, usual_size
-from estlib.filters.series import Series
+from estlib.filters.model import FilterModel
 
 WIDEST = 50.0  # the largest coordinate of a search
 LIMIT = 1e130  # on the scale of each output, on its inverse, and on the ratio of two scales
@@ -38,23 +37,19 @@ class Likelihood:
     ``constant`` names the outputs whose readings are all equal.
     """
 
-    def __init__(
-        self,
-        system: System,
-        parts: Array,
-        names: Sequence[str],
-        data: Series,
-        start: Start,
-        stationary: bool,
-    ) -> None:
-        count, n = len(parts), len(start.mean)
-        c, _ = steps_of(system, 0 * parts[0], data.times, np.isnan(data.y))
+    def __init__(self, model: FilterModel, parts: Array, names: Sequence[str], data: Series):
+        count, start = len(parts), model.first_state
+        self.system, self.parts, self.times = model.system, parts, data.times
+        if model.stationary:  # all of its covariance then comes from the parts
+            start = start._replace(root=0 * start.root)
+        sampled = sample(model.system, 0 * parts[0], data.times, np.isnan(data.y))
+        c = sampled.steps.c
         state = blocks([[c.C], [c.A]])
         drive = (blocks([[c.D], [c.B]]) @ data.u[..., None])[..., 0]
-        noises = np.stack(
-            np.broadcast_arrays(*(joint_noise(system, c, W, data.times) for W in parts))
-        )
-        starts = np.array([start_of(system, part, n, stationary) for part in parts])
+        first = sampled.joint_noise(parts[0])
+        require_fits(2 * count * first.size, f"{count:,} parts over {len(data.y):,} steps")
+        noises = np.stack([first, *map(sampled.joint_noise, parts[1:])])
+        starts = np.array([model.start_from(part) for part in parts])
         if (read := int(np.count_nonzero(~np.isnan(data.y)))) <= count:
             raise _too_few(read, 0, count)
         self.constant = [

@@ -8,8 +8,9 @@ import numpy as np
 from estlib.core.errors import EstlibError
 from estlib.core.linalg import Array
 from estlib.core.noise import Split
+from estlib.core.systems import System, reads_points
+from estlib.filters.minimax.basis import NoiseBasis
 from estlib.filters.minimax.noise_sets import _Described
-from estlib.filters.minimax.spans import Span
 from estlib.fitting.likelihood import WIDEST, Likelihood, Point
 from estlib.fitting.peaks import Peak
 from estlib.optimise.sets import SizedSet
@@ -42,10 +43,8 @@ class Region(_Described):
     largest: Array
     _search: "_Search"
 
-    def __init__(
-        self, likelihood: Likelihood, peaks: list[Peak], parts: Array, drop: float
-    ) -> None:
-        search = _Search(likelihood, peaks, parts, peaks[0].loglik - drop)
+    def __init__(self, likelihood: Likelihood, peaks: list[Peak], drop: float) -> None:
+        search = _Search(likelihood, peaks, peaks[0].loglik - drop)
         self._set(drop=drop, largest=search.members.max(axis=0), _search=search)
 
     def _sized(self, split: Split) -> SizedSet:
@@ -56,18 +55,35 @@ class Region(_Described):
             )
         return self._search
 
+    def _for_system(self, system: System) -> SizedSet:
+        fitted, times = self._search.likelihood.system, self._search.likelihood.times
+        # At times that are 1 apart, a variance for a unit of time is one for a step.
+        in_steps = reads_points(fitted) and not system.continuous and (np.diff(times) == 1).all()
+        if _kind(system) != _kind(fitted) and not in_steps:
+            raise EstlibError(
+                f"the region's variances are for {_kind(fitted)}, but this system's are for "
+                f"{_kind(system)}. Use the fit's own, fit.filter.system"
+            )
+        return super()._for_system(system)
+
     def __repr__(self) -> str:
         return (
             f"<Region: drop={self.drop:.4g}, largest={np.array2string(self.largest, precision=4)}>"
         )
 
 
+def _kind(system: System) -> str:
+    if not system.continuous:
+        return "a step"
+    return "a unit of time, read at points" if reads_points(system) else "a unit of time on a path"
+
+
 class _Search:
     """Maximises linear functions of the variances where the log-likelihood is above ``level``."""
 
-    def __init__(self, likelihood: Likelihood, peaks: list[Peak], parts: Array, level: float):
-        self.likelihood, self.parts, self.level = likelihood, parts, level
-        self.fitted, size = peaks[0].variances, len(parts)
+    def __init__(self, likelihood: Likelihood, peaks: list[Peak], level: float) -> None:
+        self.likelihood, self.parts, self.level = likelihood, likelihood.parts, level
+        self.fitted, size = peaks[0].variances, len(self.parts)
         tops = np.array([peak.variances for peak in peaks if peak.loglik > level])
         scanned = self._stretch(*likelihood.scan(SCAN * size))
         self.members = np.vstack([tops, self._edge(tops), scanned])
@@ -83,14 +99,14 @@ class _Search:
             self.members = np.vstack([self.members, self._edge(mixed)])
 
     @property
-    def span(self) -> Span:
+    def basis(self) -> NoiseBasis:
         """Its parts have the size of the members, so that no error's variance overflows."""
 
         def largest(values: Array) -> Array:
             slopes = values / self.reach
             return (slopes * self.worst(slopes)).sum(axis=1)
 
-        return Span(self.parts * self.reach[:, None, None], largest)
+        return NoiseBasis(self.parts * self.reach[:, None, None], largest)
 
     def maximise(self, direction: Array) -> tuple[Array, Any]:
         slopes = np.tensordot(direction, self.parts, ((-2, -1), (1, 2)))

@@ -150,10 +150,10 @@ def _step(data: Series) -> float:
     return 1.0 if usual is None else usual.length
 
 
-def longest_period(system: System, data: Series) -> float:
-    """That of a structural model's seasons, in rows."""
-    period = max(getattr(system, "seasons", ()), default=0)
-    return period / _step(data) if system.continuous else period
+def periods_in_rows(system: System, data: Series) -> Array:
+    """Those of a structural model's seasons."""
+    periods = np.array(getattr(system, "seasons", ()))
+    return periods / _step(data) if system.continuous else periods
 
 
 def warn_of_clock_change(system: System, data: Series, result: Series) -> None:

@@ -169,3 +169,21 @@ def test_a_count_that_looks_like_a_week_on_business_days_is_warned_of():
 def test_a_season_with_no_meaning_is_refused(seasons, index, message):
     with pytest.raises(el.EstlibError, match=message):
         el.fit_noise(el.structural(seasons=seasons), pd.Series(seasonal(40, 5), index))
+
+
+def test_a_region_is_refused_in_another_unit_of_time():
+    y, model = seasonal(100, np.inf), el.structural()
+    stepped = el.fit_noise(model, y)
+    monthly, unit = (el.fit_noise(model, y, times=step * np.arange(100.0)) for step in (30, 1))
+    for f, fit in ((stepped.filter, monthly), (monthly.filter, stepped)):
+        with pytest.raises(el.EstlibError, match=r"for a step.*fit\.filter\.system"):
+            el.WorstCase(f, fit.region())
+    band = el.WorstCase(stepped.filter, unit.region()).forecast(y, 3)
+    assert_allclose(band.std, stepped.forecast(3).std, rtol=1e-3)
+
+
+def test_an_outlier_is_named_by_its_date_though_rows_are_absent():
+    y = pd.Series(seasonal(200, np.inf), range(1800, 2000)).drop([1810, 1811])
+    y[1900] += 25
+    with pytest.warns(el.EstlibWarning, match="above all at 1900"):
+        el.fit_noise(el.structural(), y)

@@ -16,11 +16,11 @@ from estlib.core.progress import shows_progress
 from estlib.core.results import abscissa
 from estlib.core.sampled import sample
 from estlib.core.series import Series
-from estlib.engine.augmented import AugmentedFilter, start_of
+from estlib.engine.augmented import AugmentedFilter
 from estlib.engine.estimators import SmootherError
 from estlib.engine.recursion import Recursion
 from estlib.engine.start import Start
-from estlib.filters.minimax.spans import span_of
+from estlib.filters.minimax.basis import basis_of
 from estlib.filters.model import FilterModel
 from estlib.optimise.sets import SizedSet
 
@@ -181,13 +181,12 @@ def band(
             "rounding has spoilt the worst case, as it can when a state grows or decays hugely "
             "across a gap. Leave out long gaps at the start, or give decaying states a finite cov0"
         )
-    span = span_of(members, sampled)
-    slopes = np.empty((np.count_nonzero(known), len(span.parts)))
-    for j, part in enumerate(span.parts):
-        cov0 = start_of(system, part, len(fixed), model.stationary)
-        slopes[:, j] = variances(sampled.step_noise(part), cov0)[known]
+    basis = basis_of(members, sampled)
+    slopes = np.empty((np.count_nonzero(known), len(basis.parts)))
+    for j, part in enumerate(basis.parts):
+        slopes[:, j] = variances(sampled.step_noise(part), model.start_from(part))[known]
     worst = np.full_like(claimed, np.inf)
-    worst[known] = span.largest(slopes)
+    worst[known] = basis.largest(slopes)
     if fixed.any() and not model.stationary:
         worst += variances(0 * noise[:1], fixed)
     return Band(

@@ -46,6 +46,9 @@ class _Described(Frozen):
     def _sized(self, split: Split) -> SizedSet:
         raise NotImplementedError
 
+    def _for_system(self, system: System) -> SizedSet:
+        return self._sized(system._split)
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(map(repr, vars(self).values()))})"
 
@@ -300,7 +303,7 @@ def admitted(members: SizedSet, model: SampledModel) -> SizedSet:
 
 
 def as_noise_set(noise_set: NoiseSet, system: System) -> SizedSet:
-    """The set, fitted to the noises of ``system``."""
+    """The set, sized for the noises of ``system``."""
     if isinstance(noise_set, _Described) and type(noise_set).maximise is _Described.maximise:
-        return noise_set._sized(system._split)
+        return noise_set._for_system(system)
     return CheckedSet(noise_set)

@@ -17,10 +17,10 @@ from estlib.core.times.axis import TimeAxis
 from estlib.engine.start import Start
 from estlib.filters.linear import LinearFilter
 from estlib.filters.minimax.bands import Band, band, with_future
+from estlib.filters.minimax.basis import BATCH
 from estlib.filters.minimax.criterion import Criterion
 from estlib.filters.minimax.discrete_criterion import DiscreteCriterion, TunedFilter, require_room
 from estlib.filters.minimax.noise_sets import NoiseSet, admitted, as_noise_set
-from estlib.filters.minimax.spans import BATCH
 from estlib.filters.model import FilterModel, model_of
 from estlib.optimise.sets import SizedSet
 

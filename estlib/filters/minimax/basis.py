@@ -13,21 +13,21 @@ from estlib.optimise.sets import SizedBox, SizedSet
 BATCH = 512  # directions that a set is given at once
 
 
-class Span(NamedTuple):
+class NoiseBasis(NamedTuple):
     """``largest`` takes rows with a linear function's value at each part, and gives the maxima."""
 
     parts: Array
     largest: Callable[[Array], Array]
 
 
-def span_of(members: SizedSet, model: SampledModel) -> Span:
-    """The span that a set names for itself, or else the entries that its members may have."""
+def basis_of(members: SizedSet, model: SampledModel) -> NoiseBasis:
+    """The basis that a set names for itself, or else the entries that its members may have."""
     r = model.system.noises
-    if own := getattr(members, "span", None):
+    if own := getattr(members, "basis", None):
         return own
     checked = admitted(members, model)
     if isinstance(members, _Vertices) and len(members.vertices) <= r:
-        return Span(members.vertices, lambda values: values.max(axis=1))
+        return NoiseBasis(members.vertices, lambda values: values.max(axis=1))
     linked: Any = np.ones((r, r), bool)
     if isinstance(members, SizedBox):
         linked = (members.lower != 0) | (members.upper != 0)
@@ -46,7 +46,7 @@ def span_of(members: SizedSet, model: SampledModel) -> Span:
             bounds[at : at + BATCH] = checked.maximise(_semidefinite(directions))[1]
         return bounds
 
-    return Span(symmetric(np.eye(r)[i, :, None] * np.eye(r)[j, None, :]), largest)
+    return NoiseBasis(symmetric(np.eye(r)[i, :, None] * np.eye(r)[j, None, :]), largest)
 
 
 def _semidefinite(directions: Array) -> Array:

@@ -1,3 +1,0 @@
-from estlib.core.series import Series
-
-__all__ = ["Series"]
