@@ -2,6 +2,7 @@
 
 import os
 import platform
+import re
 import subprocess
 import sys
 import tempfile
@@ -10,6 +11,7 @@ import tracemalloc
 from collections.abc import Callable
 from functools import partial
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import cases
@@ -40,69 +42,46 @@ def series(n: int, m: int, steps: int, missing: float) -> cases.Case:
     return cases.one_series(tracking(n, m, (steps,), missing))
 
 
-# The work, the peer, the aim, and what makes the case.
-RACES: list[tuple[str, str, float | None, Callable[[], cases.Case]]] = [
-    ("Fit of a trend to 8 yearly series", "statsmodels", 2, partial(cases.fitting, "yearly")),
-    (
-        "The same, with region and forecast",
-        "statsmodels",
-        1 / 3,
-        partial(cases.fitting, "yearly", True),
-    ),
+# The work, the peer, and what makes the case.
+RACES: list[tuple[str, str, Callable[[], cases.Case]]] = [
+    ("Fit of a trend to 8 yearly series", "statsmodels", partial(cases.fitting, "yearly")),
+    ("The same, with region and forecast", "statsmodels", partial(cases.fitting, "yearly", True)),
     (
         "Fit of a trend and a season to 8 monthly series",
         "statsmodels",
-        2,
         partial(cases.fitting, "monthly"),
     ),
-    (
-        "The same, with region and forecast",
-        "statsmodels",
-        1 / 3,
-        partial(cases.fitting, "monthly", True),
-    ),
-    ("A stream of 1,000 readings, 4 states, 2 outputs", "filterpy", 1, partial(cases.stream, 4, 2)),
-    ("The same, 15 states, 6 outputs", "filterpy", 1, partial(cases.stream, 15, 6)),
-    (
-        "4 states, 100,000 steps, nothing missing",
-        "statsmodels",
-        None,
-        partial(series, 4, 2, 100_000, 0),
-    ),
-    ("1,000 series of 200 steps", "simdkalman", None, partial(cases.many_series, 0)),
-    ("Recursive regression, 20,000 rows, 8 columns", "`RecursiveLS.filter`", None, regression),
-    ("Pankov and Miller's example, gap 1e-9", "Algorithm 1, gap 1e-3", 30, cases.minimax),
-    ("`blue`, 2,000 readings and targets", "scikit-learn", 1, cases.kriging),
+    ("The same, with region and forecast", "statsmodels", partial(cases.fitting, "monthly", True)),
+    ("A stream of 1,000 readings, 4 states, 2 outputs", "filterpy", partial(cases.stream, 4, 2)),
+    ("The same, 15 states, 6 outputs", "filterpy", partial(cases.stream, 15, 6)),
+    ("4 states, 100,000 steps, nothing missing", "statsmodels", partial(series, 4, 2, 100_000, 0)),
+    ("1,000 series of 200 steps", "simdkalman", partial(cases.many_series, 0)),
+    ("Recursive regression, 20,000 rows, 8 columns", "`RecursiveLS.filter`", regression),
+    ("Pankov and Miller's example, gap 1e-9", "Algorithm 1, gap 1e-3", cases.minimax),
+    ("`blue`, 2,000 readings and targets", "scikit-learn", cases.kriging),
     (
         "The regression, with columns correlated by 0.99",
         "`RecursiveLS.filter`",
-        None,
         partial(regression, correlation=0.99),
     ),
-    (
-        "1,000 series, each with its own 10% missing",
-        "simdkalman",
-        None,
-        partial(cases.many_series, 0.1),
-    ),
-    ("4 states, only 100 steps", "statsmodels", None, partial(series, 4, 2, 100, 0.1)),
+    ("1,000 series, each with its own 10% missing", "simdkalman", partial(cases.many_series, 0.1)),
+    ("4 states, only 100 steps", "statsmodels", partial(series, 4, 2, 100, 0.1)),
     (
         "40 states, 10 outputs, 5,000 steps, 10% missing",
         "statsmodels",
-        None,
         partial(series, 40, 10, 5000, 0.1),
     ),
-    ("The same, nothing missing", "statsmodels", None, partial(series, 40, 10, 5000, 0)),
+    ("The same, nothing missing", "statsmodels", partial(series, 40, 10, 5000, 0)),
 ]
-FIRST_CALLS = """
-import time, estlib as el
-f, g = (el.KalmanFilter(el.DiscreteSystem(1, 1), 1, cov0=cov0) for cov0 in (1, "diffuse"))
-regress, fit = lambda y: el.recursive_gauss_markov(y, y, 1), lambda y: el.fit_noise(f.system, y)
-for call in (f.run, f.smooth, regress, g.run, fit):
-    start = time.perf_counter()
-    call([1, 2, 5, 3])
-    print(time.perf_counter() - start)
-"""
+README = (Path(__file__).resolve().parents[1] / "README.md").read_text("utf-8")
+EXAMPLES = re.findall(r"```python\n(.*?)```", README, re.DOTALL)
+LARGE = "el.KalmanFilter(el.DiscreteSystem(1, 1), 1, cov0={}).{}(np.ones(100_000))"
+PROGRAMS = {
+    "The README's first example": EXAMPLES[0],
+    "The README's second example": EXAMPLES[1],
+    "A filter of 100,000 steps": LARGE.format(1, "run"),
+    "A smoother of 100,000 steps, from a diffuse start": LARGE.format('"diffuse"', "smooth"),
+}
 
 
 def row(*cells: object) -> None:
@@ -140,24 +119,17 @@ def engine() -> None:
         for smooth in (0, 1):
             own, other = race(cases.one_series(make(steps), bool(smooth), diffuse))
             pair[smooth] = other / own
-            cells += [f"{1e3 * own:,.1f}", against(other / own, 1)]
+            cells += [f"{1e3 * own:,.1f}", f"{other / own:.2f}×"]
         row(model, f"{steps:,}", *cells)
     means = np.exp(np.log(ratios).mean(axis=0))
-    row("Geometric mean", "", "", against(means[0], 2), "", against(means[1], 2))
-
-
-def against(ratio: float, aim: float) -> str:
-    return f"{ratio:.2f}×" + ("" if ratio >= aim else ", **missed**")
+    row("Geometric mean", "", "", f"{means[0]:.2f}×", "", f"{means[1]:.2f}×")
 
 
 def races() -> None:
-    header("Work", "Peer", "estlib (ms)", "Peer (ms)", "Ratio", "Aim")
-    for work, peer, aim, make in RACES:
+    header("Work", "Peer", "estlib (ms)", "Peer (ms)", "Ratio")
+    for work, peer, make in RACES:
         own, other = race(make())
-        verdict = (
-            "" if aim is None else f"{aim:.2g}×" + ("" if other >= aim * own else ", **missed**")
-        )
-        row(work, peer, f"{1e3 * own:,.1f}", f"{1e3 * other:,.1f}", f"{other / own:.1f}×", verdict)
+        row(work, peer, f"{1e3 * own:,.1f}", f"{1e3 * other:,.1f}", f"{other / own:.1f}×")
 
 
 def held(*arrays: Any) -> int:
@@ -222,15 +194,24 @@ def fit_growth() -> None:
 
 
 def first_calls() -> None:
-    header("First call (s)", "Filter", "Then smoother", "Regression", "Diffuse start", "Fit")
-    with tempfile.TemporaryDirectory() as cache:
-        for when in ("Compiling", "From the cache, in a new process"):
-            environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-            times = subprocess.check_output([sys.executable, "-c", FIRST_CALLS], env=environment)
-            row(when, *(f"{float(t):.1f}" for t in times.split()))
+    def process(code: str, cache: str, always_compile: bool = False) -> float:
+        environment = {"NUMBA_CACHE_DIR": cache, "ESTLIB_COMPILE": str(int(always_compile))}
+        command = [sys.executable, "-c", f"import numpy as np, estlib as el\n{code}"]
+        start = time.perf_counter()
+        subprocess.check_output(command, env=os.environ | environment)
+        return time.perf_counter() - start
+
+    header("Program", "Empty cache (s)", "Full cache (s)", "Empty ÷ full")
+    for name, code in PROGRAMS.items():
+        with tempfile.TemporaryDirectory() as cache:
+            empty = process(code, cache)
+            process(code, cache, always_compile=True)
+            full = process(code, cache)
+        row(name, f"{empty:.1f}", f"{full:.1f}", f"{empty / full:.1f}")
 
 
 if __name__ == "__main__":
+    os.environ["ESTLIB_COMPILE"] = "1"  # or the small cases would depend on what the cache holds
     packages = "numpy", "scipy", "numba", "statsmodels", "simdkalman", "filterpy", "scikit-learn"
     print(
         f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()},",

@@ -35,12 +35,20 @@ def _operations(records: Array, k: int, later: Sources, out: Estimates, *_: Any)
 
 @compiled(operations=_operations)
 def backward(
-    records: Array, k: int, later: Sources, out: Estimates, units: Array, least: float, exact: bool
-) -> tuple[Sources, bool]:
+    records: Array,
+    k: int,
+    later: Sources,
+    out: Estimates,
+    first: Sources,
+    units: Array,
+    least: float,
+    exact: bool,
+) -> tuple[int, int, int, bool]:
     """Smooth the steps on a tape, the last of which is ``k``.
 
-    ``later`` is for ``x[k+1]``. Returns the same for the tape's first state, and whether a variance
-    overflowed. ``units`` and ``least`` say which loadings on a diffuse source count.
+    ``later`` is for ``x[k+1]``, and ``first`` has room for the same for the tape's first state.
+    ``units`` and ``least`` say which loadings on a diffuse source count. Returns the shape of the
+    first state's root, how many of its combinations are unseen, and whether a variance overflowed.
     """
     records, out = borrowed((records, out))
     (mean, root, unseen), (series, _, n) = later, out.value.shape
@@ -77,7 +85,10 @@ def backward(
                     unfixed[i], overflow = 1.0, True
             mark(unfixed, out.value, out.cov, k)
         k -= 1
-    return Sources(mean, root, unseen), overflow
+    copy(mean, to=first.mean)
+    copy(root, to=first.root)
+    copy(unseen, to=first.unseen)
+    return len(root), root.shape[1], len(unseen), overflow
 
 
 @inlined

@@ -48,6 +48,7 @@ def compiled(
 
     The loop must be valid Python too. Arguments go by position. Take unsigned indices from
     ``unsigned``, and divide only by numpy's floats: Python's own raise an error at zero.
+    Return only numbers: numba can crash if a Ctrl-C is pending when it hands back an array.
     """
     if function is None:
         return partial(compiled, operations=operations)

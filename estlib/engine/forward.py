@@ -17,6 +17,7 @@ PAUSE = 2 * 10**8  # operations after which the loop returns, so that Python can
 
 @inlined
 def _step_operations(work: Work) -> int:
+    """About how much arithmetic a step takes."""
     (series, m, n), (variables, sources) = work.size, work.joint.loadings.shape
     return 600 + variables * (m + n) * (sources // 3 + 2 * series)
 
@@ -35,31 +36,32 @@ def forward(
     u: Array,
     units: Array | None,
     options: Options,
-    record: Array,
+    records: Array,
 ) -> tuple[int, int]:
     """Filter ``y``, shape (series, N, m), from step ``start`` on, and write the results in ``out``.
 
     All the series miss the same readings, so they share their covariances. Only a diffuse start
-    or an unknown input needs ``units``, and only the smoother a ``record``: see ``tape``.
-    Returns the step at which to go on, and how many entries of ``record`` were written.
+    or an unknown input needs ``units``, and only the smoother ``records``: see ``tape``.
+    Returns the step at which to go on, and how many entries of ``records`` were written.
     """
-    work, out, model, y, u, record = borrowed((work, out, model, y, u, record))
+    work, out, model, y, u, records = borrowed((work, out, model, y, u, records))  # for speed
     count, steps, smoothing = work.count[0], len(out.filtered.cov), options.smoothing
     stop = min(steps, start + 1 + PAUSE // _step_operations(work))
-    # If the model is constant, P converges. From then on a step need only move the means.
+    # If the model is constant, P may converge. The steps are then *steady*: they move only the
+    # means, until the pattern of missing readings changes.
     state, noise, _, unknown = model
     constant = len(state) == len(noise) == 1 and not (smoothing or unknown.size)
     steady, last_std, written = False, np.zeros(work.size.outputs), 0
 
     for k in range(start, stop):
-        if smoothing and written + tape.longest(work) > len(record):
-            return k, written
+        if smoothing and written + tape.longest(work) > len(records):
+            return k, written  # the caller gives a new piece of tape
         step, columns = _step_at(k, model, y, u, steady), count.root_columns
         may_converge = constant and not count.diffuse and 0 < k < steps - 1
 
         advance(work, units, options)
         if smoothing:
-            written = tape.write_state(record, written, work)
+            written = tape.write_state(records, written, work)
         form_joint(work, step, units, options)
         write_expected(out, work, step, units, options)  # C x̄ + D u and S
 
@@ -73,7 +75,7 @@ def forward(
             next_root(work, options)
         write_states(out, work, step, units, options)  # x̂ and P̂, and the next x̄ and P
         if smoothing:
-            written = tape.write_link(record, written, work, columns)
+            written = tape.write_link(records, written, work, columns)
 
         P = out.predicted.cov
         steady = may_converge and (steady or has_converged(work, P[k], P[k + 1], last_std))
@@ -89,6 +91,7 @@ def _at(stack: Array, k: int) -> Array:
 
 @inlined
 def _step_at(k: int, model: Model, y: Array, u: Array, steady: bool) -> Step:
+    """Step ``k``'s matrices, split into the rows for ``y[k]`` and those for ``x[k+1]``."""
     CA, HG, DB, FE = _at(model[0], k), _at(model[1], k), _at(model[2], k), _at(model[3], k)
     _, length, m = y.shape
     reading = Equation(state=CA[:m], known=DB[:m], unknown=FE[:m], noise=HG[:m])

@@ -49,12 +49,12 @@ class Recursion(NamedTuple):
     @classmethod
     def of(cls, c: Coefficients, noise: Array, *, unknown_inputs: bool = False) -> "Recursion":
         """The recursion of a system. The input ``v`` is zero, or with the flag wholly unknown."""
-        unknown = blocks([[c.F], [c.E]])
+        state = blocks([[c.C], [c.A]])
         return cls(
-            state=blocks([[c.C], [c.A]]),
+            state=state,
             noise=blocks([[c.H], [c.G]]) @ root(noise),
             known=blocks([[c.D], [c.B]]),
-            unknown=unknown if unknown_inputs else unknown[:1, :, :0],
+            unknown=blocks([[c.F], [c.E]]) if unknown_inputs else np.zeros((1, state.shape[1], 0)),
         )
 
     @property
@@ -112,7 +112,7 @@ class Recursion(NamedTuple):
     def loop(self, diffuse: bool) -> "Loop":
         """This model as the compiled loops take it. A ``diffuse`` start needs units."""
         state, noise, known, unknown = self
-        # Sources go in the order of the first row that they reach, so the loop can skip zeros.
+        # Noises go in the order of the first row that they reach, so the loop can skip zeros.
         reaches, units = np.asarray(noise.any(axis=0)), None
         order = reaches.argmax(axis=0).argsort(kind="stable")
         noise = noise.take(order[np.asarray(reaches.any(axis=0))[order]], axis=2)
@@ -189,8 +189,17 @@ class Loop(NamedTuple):
         later = Sources(mean, root=each[:, :finite].copy(), unseen=each[finite:])
         units = np.ones(work.size.states) if self.units is None else self.units
         least, overflow = 0.0 if self.units is None else least_loading(work), False
+        most = len(work.joint.loadings) - work.row.link  # sources of any one state
+        first = Sources(*(np.empty((rows, 2 * most)) for rows in (len(mean), most, most)))
         while tapes:
-            later, lost = backward(*tapes.pop(), later, out, units, least, self.exact)
+            sources, columns, unseen, lost = backward(
+                *tapes.pop(), later, out, first, units, least, self.exact
+            )
+            later = Sources(
+                first.mean[:, :sources].copy(),
+                first.root[:sources, :columns].copy(),
+                first.unseen[:unseen, :sources].copy(),
+            )
             overflow |= lost
         if overflow:
             warn(

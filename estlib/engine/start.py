@@ -38,11 +38,12 @@ class Start(NamedTuple):
     @property
     def is_diffuse(self) -> bool:
         """Whether anything is wholly unknown."""
-        return bool(self.diffuse.any())
+        return bool(np.count_nonzero(self.diffuse))
 
     def moments(self) -> tuple[Array, Array]:
         """The mean and the covariance. A diffuse component is NaN, with an infinite variance."""
-        unknown = np.asarray(self.diffuse.any(axis=1))
-        cov = np.where(outer(~unknown), self.root @ self.root.T, np.nan)
+        mean, cov = self.mean.copy(), self.root @ self.root.T
+        unknown = self.diffuse.nonzero()[0]
+        mean[unknown] = cov[unknown] = cov[:, unknown] = np.nan
         cov[unknown, unknown] = np.inf
-        return np.where(unknown, np.nan, self.mean), cov
+        return mean, cov

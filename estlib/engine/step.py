@@ -20,11 +20,18 @@ matrix only chooses other sources, and changes no covariance. A step does that t
 
 After ``update`` the reading loads on the first source alone, so its value fixes that source. The
 first column then gives the gains, ``K`` and ``J = A K + G W H' / S``, and drops out. The others
-give ``P̂ = L̂ L̂'`` and ``next P = M M'``. There is no separate prediction: ``x[k+1]`` is updated
-along with ``x[k]``. The components of ``y[k]`` are taken one at a time, so ``S`` is a number.
+give ``P̂ = L̂ L̂'`` and ``next P = M M'``: the first two arrays have the same covariance, so
+``P = K S K' + L̂ L̂'``. There is no separate prediction: ``x[k+1]`` is updated along with ``x[k]``,
+to ``A x̄ + B u + J (y - C x̄ - D u)``. The components of ``y[k]`` are taken one at a time, each
+given those before it, so ``S`` is a number and nothing is inverted.
 
-On a first reading, skip the calls into ``diffuse``, which serve a start or an input of which
-nothing is known, and those into ``rounding``, which only watch for lost digits.
+``work.joint`` holds the means and that array. ``work.row`` says at which variable ``y``, ``x`` and
+``x_next`` begin, and ``work.count`` how much of the array is in use. Several series of readings can
+share the loadings, and ``mean[s, i]`` is the mean of variable ``i`` in series ``s``.
+
+The ordinary filter has ``count.diffuse == count.equations == 0`` and ``units is None``. The rest
+serves a start or an input of which nothing is known: see ``diffuse``. The calls into ``rounding``
+only watch for lost digits. ``@inlined`` and ``unsigned`` change nothing but numba's speed.
 """
 
 import numpy as np
@@ -46,7 +53,7 @@ def advance(work: Work, units: Array | None, options: Options) -> None:
         for i in range(work.size.states):
             mean[s, row.x + i] = mean[s, row.x_next + i]
     work.count[0].variables = row.link
-    if options.gains:
+    if options.gains:  # from a mean of zero, a reading of 1 leaves its gains in the means
         mean[: work.size.series] = 0.0
         if units is not None:
             work.diffuse.equations[: work.size.series] = 0.0
@@ -62,7 +69,7 @@ def form_joint(work: Work, step: Step, units: Array | None, options: Options) ->
     _predict_mean(work, step.transition, step.u, row.x_next)  # A x̄ + B u
     rounding.note_terms(work, step)
 
-    if not step.steady:
+    if not step.steady:  # the sources are the columns of L, and then this step's noises
         L, width = work.root, count.root_columns
         count.fixed, count.sources = 0, width + step.reading.noise.shape[1]
         y, x = loadings[row.y : row.x], loadings[row.x : row.x_next]
@@ -105,11 +112,13 @@ def update(work: Work, step: Step, units: Array | None, options: Options, p: int
         rounding.note_reading(work, step, p, np.inf, options.gains)
         return
 
-    if not step.steady:  # find √S, and in gain[p] the gains K and J
+    # Reflect the columns until the reading loads on one source alone. That gives √S, and in
+    # gain[p] the gains K and J. A steady step keeps those of the step before.
+    if not step.steady:
         rows = loadings[p : count.variables]
         innovation_std[p] = reflect(rows, count.fixed, count.sources, gain[p, p:], options.exact)
         if innovation_std[p] > 0:
-            count.fixed += 1
+            count.fixed += 1  # that source's column drops out
     std = innovation_std[p]
     if std == 0:  # the reading has no noise, and the past has fixed it: it can tell nothing new
         if not options.lenient:
@@ -136,12 +145,14 @@ def next_root(work: Work, options: Options) -> None:
 
     ``M`` is a root of the next ``P`` already, but each step's noise adds columns to it. So it is
     made triangular, which leaves at most n. That can wait while ``work.root`` has spare columns.
+    Any rows below ``x[k+1]`` are the smoother's, and follow the change of sources.
     """
     L, count, n = work.root, work.count[0], work.size.states
     M = work.joint.loadings[work.row.x_next : count.variables]
     first, width = count.fixed, count.sources - count.fixed
     if width > L.shape[1] or L.shape[1] == n:
-        width = triangularise(M, n, first, count.sources, work.joint.gain[-1], options.exact)
+        spare_row = work.joint.gain[-1]
+        width = triangularise(M, n, first, count.sources, spare_row, options.exact)
     copy(M[:n, first : first + width], to=L)
     L[:, width:] = 0.0
     count.root_columns = width

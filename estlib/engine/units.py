@@ -13,22 +13,24 @@ from estlib.core.linalg import Array
 def natural_units(state: Array, noise: Array, unknown: Array) -> tuple[Array, Array]:
     """The units of the states and of the unknown inputs, for the stacks of a ``Recursion``."""
     n, m = state.shape[2], state.shape[1] - state.shape[2]
-    causes = np.hstack([usual_size(state), usual_size(unknown)])
-    reads, moves, spread = causes[:m], causes[m:], usual_size(np.linalg.norm(noise, axis=-1))
+    causes = np.concatenate([usual_size(state), usual_size(unknown)], axis=1)
+    reads, moves, spread = causes[:m], causes[m:], usual_size(np.sqrt(np.vecdot(noise, noise)))
 
     if len(state) == 1:  # a harmonic's two states share a unit, even if its sine is only rounding
-        A = state[0, m:]
-        moves[:, :n][(A == -A.T) & (A != 0) & (abs(A) < 1e-12 * abs(A.diagonal()))] = 1
+        A, sizes = state[0, m:], moves[:, :n]
+        sizes[(A == -A.T) & (sizes > 0) & (sizes < 1e-12 * sizes.diagonal())] = 1
 
     # A reading's noise: its own or one step's process noise, or else the first that gets to it.
     reach, own = spread[m:], spread[:m]
     scale = np.maximum(own, reads[:, :n] @ reach)
-    for _ in range(0 if scale.all() or not reach.any() else n):
-        reach = np.where(reach > 0, reach, moves[:, :n] @ reach)
-        scale = np.where(scale > 0, scale, reads[:, :n] @ reach)
+    if not scale.all():
+        for _ in range(n):
+            reach = np.where(reach > 0, reach, moves[:, :n] @ reach)
+            scale = np.where(scale > 0, scale, reads[:, :n] @ reach)
+        scale[scale == 0] = 1
 
     # A longer way to the readings counts only if it is far stronger, so that loops add nothing.
-    weight = (reads / np.where(scale > 0, scale, 1)[:, None]).max(axis=0)
+    weight = (reads / scale[:, None]).max(axis=0)
     np.fill_diagonal(moves, 0)
     for _ in range(n):
         later = (weight[:n, None] * moves).max(axis=0)
@@ -37,7 +39,7 @@ def natural_units(state: Array, noise: Array, unknown: Array) -> tuple[Array, Ar
         weight = np.where(stronger, later, weight)
 
     # What no reading sees is measured by what moves it.
-    unit = np.divide(1, weight, out=np.zeros_like(weight), where=weight > 0)
+    unit = 1 / np.where(weight > 0, weight, np.inf)
     while not unit.all():
         moved = np.append(moves @ unit, np.zeros(len(unit) - n)) * (unit == 0)
         unit = unit + moved if moved.any() else np.where(unit > 0, unit, 1)

@@ -101,7 +101,7 @@ class Work(NamedTuple):
         directions = start.diffuse.T[start.diffuse.any(axis=0)]
         most_diffuse = n + 2 * inputs if inputs else len(directions)
         columns = n
-        if n >= 8 and 3 * (noises - m) <= n // 2:  # L grows slowly: let it, for a few steps
+        if n >= 8 and 3 * (noises - m) <= n // 2:  # few noises: `next_root` can often wait
             columns += min(n // 3, 4 * noises)
         variables = row.link + (columns + len(directions) if smooth else 0)
         sources = columns + max(noises, m + n) + most_diffuse + inputs
