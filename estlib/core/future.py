@@ -47,12 +47,15 @@ def extended(data: Series, system: System, ahead: Any, u: ArrayLike | None, cost
     own = labels is None or labels is clock or (system.continuous and np.ndim(ahead))
     times = (labels or clock).times_of(later) if own else clock.later(len(later))
     y = np.vstack([data.y, np.full((len(later), system.outputs), np.nan)])
+    index = None if labels is None else labels.labels_of(later[picked])
+    if index is not None and index.dtype == object and data.index.dtype != object:
+        index = type(data.index)(index)  # point readings have turned their dates into timestamps
     return data._replace(
         y=y,
         u=np.vstack([data.u, _later_inputs(data, system, u, labels, later)]),
         times=np.append(data.times, times),
         rows=steps + picked,
-        index=None if labels is None else labels.labels_of(later[picked]),
+        index=index,
     )
 
 
@@ -123,8 +126,15 @@ def _later_inputs(
     inputs = as_series(u, size, "u_ahead", count, many=False)
     same_order(data.u_labels | {"the columns of u_ahead": columns_of(u, count)})
     if np.shape(index := labels_of(u)) == (count,) and not is_default(index):
-        if (own := TimeAxis.of_index(index, "u_ahead.index")) and own.dated:
-            index = own.labels_of(own.values)
-        if labels is not None:
+        own = TimeAxis.of_index(index, "u_ahead.index")
+        if own is not None and labels is not None and own.dated == labels.dated:
+            given, due = own.labels_of(own.values), labels.labels_of(later)
+            same_order({"the forecast": due, "u_ahead": given})
+            if own.dated and not np.array_equal(own.values, later):
+                warn(
+                    f"u_ahead starts at {given[0]}, and the forecast at {due[0]}. Their dates "
+                    "differ, but their rows are paired by position"
+                )
+        elif labels is not None:
             same_order({"the forecast": labels.labels_of(later), "u_ahead": index})
     return inputs

@@ -12,7 +12,7 @@ from estlib.core.gaps import known_input
 from estlib.core.labels import Named, labels_of, same_order
 from estlib.core.linalg import Array
 from estlib.core.simulation import as_input
-from estlib.core.spacing import can_skip_rows, check_steps, steps_alike, warn_of_many_gaps
+from estlib.core.spacing import can_skip_rows, check_steps, has_many_gaps, steps_alike, warn_of_gaps
 from estlib.core.systems import DiscreteSystem, System, reads_path, reads_points
 from estlib.core.times.axis import TimeAxis
 from estlib.core.times.dates import are_dates
@@ -67,7 +67,8 @@ class Series(NamedTuple):
 
         rows: Any = slice(N)
         if axis and gaps and not timed and axis.absent and _fills(system, noise, axis):
-            warn_of_many_gaps(axis)
+            if has_many_gaps(axis):
+                warn_of_gaps(axis)
             rows = axis.steps
             readings = _spread(readings, rows, np.nan)
             inputs, given = _spread(inputs, rows, 0), _spread(given, rows, 0)
@@ -125,6 +126,8 @@ def columns_of(table: Any, rows: int) -> Any:
 
 
 def _fills(system: System, noise: Coefficient, axis: TimeAxis) -> bool:
+    if axis.counts and has_many_gaps(axis):  # these may be codes, such as 20241 for a quarter
+        return False
     return axis.can_be_filled and can_skip_rows(system, noise)
 
 

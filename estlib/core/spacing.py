@@ -12,7 +12,6 @@ from estlib.core.times.axis import TimeAxis
 from estlib.core.times.calendar import SLACK, FixedStep
 
 MANY = 0.1  # with more than this share of its rows absent, a series may follow some other rule
-REMEDY = 'Use a ContinuousSystem with readings="points", or give each missing time a row of NaN'
 
 
 def check_steps(system: System, noise: Coefficient, axis: TimeAxis, first: int = 0) -> bool:
@@ -29,7 +28,8 @@ def check_steps(system: System, noise: Coefficient, axis: TimeAxis, first: int =
     warn(
         f"{axis.name} is unevenly spaced: the step to row {first + k + 1} is "
         f"{axis.describe(steps[k])}, and others are {axis.describe(usual)}. "
-        f"But the model takes the same step from each row to the next. {REMEDY}"
+        "But the model takes the same step from each row to the next. "
+        'Use a ContinuousSystem with readings="points", or give each missing time a row of NaN'
     )
     return True
 
@@ -38,7 +38,8 @@ def _is_regular(system: DiscreteSystem, axis: TimeAxis) -> bool:
     """Whether each row is one step on. Jitter matters only if the step is the system's own."""
     if axis.is_even or not axis.is_complete:
         return axis.is_even
-    return system._takes_any_step or not isinstance(axis.rule, FixedStep)
+    rule = axis.rule
+    return system._takes_any_step or not isinstance(rule, FixedStep) or rule.misfit <= 5 * SLACK
 
 
 def can_skip_rows(system: System, noise: Coefficient) -> bool:
@@ -50,15 +51,21 @@ def can_skip_rows(system: System, noise: Coefficient) -> bool:
     return steps_alike(system, noise)
 
 
-def warn_of_many_gaps(axis: TimeAxis) -> None:
-    """Say that the absent rows count as gaps, if they are so many that the rule is in doubt."""
+def has_many_gaps(axis: TimeAxis) -> bool:
+    """Whether so many rows are absent that the rule is in doubt."""
+    return axis.absent > MANY * (axis.absent + len(axis.values))
+
+
+def warn_of_gaps(axis: TimeAxis) -> None:
+    """Say that the absent rows count as gaps."""
     assert axis.rule is not None and axis.steps is not None
-    if axis.absent > MANY * (axis.absent + len(axis.steps)):
-        warn(
-            f"{axis.name} goes in steps of {axis.describe(axis.rule.length)}, but {axis.absent} of "
-            f"them have no row, the first before row {(np.diff(axis.steps) > 1).argmax() + 1} of "
-            f"y. They count as gaps. If each row is one step, drop the index. {REMEDY}"
-        )
+    fixed = isinstance(axis.rule, FixedStep)
+    warn(
+        f"{axis.name} has no row for {axis.absent} of its steps of "
+        f"{axis.describe(axis.rule.length) if fixed else 'the calendar'}, first before row "
+        f"{(np.diff(axis.steps) > 1).argmax() + 1} of y. They count as gaps. If each row is one "
+        'step, drop the index. If the times have no step, use a system with readings="points"'
+    )
 
 
 def steps_alike(system: DiscreteSystem, noise: Any) -> bool:

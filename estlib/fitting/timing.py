@@ -56,8 +56,8 @@ def _in_steps(seasons: tuple[Season, ...], axis: TimeAxis) -> tuple[Season, ...]
         return () if axis.is_even or axis.counts or business else None
     counts = [season for season in seasons if season.is_count]
     if counts and not (axis.can_be_filled or axis.counts):
-        tied = np.flatnonzero(np.diff(axis.times) == 0)
-        cause = f" (row {tied[0] + 1} repeats a time)" if len(tied) else ""
+        tied = np.flatnonzero(np.diff(axis.rule.steps if axis.rule else axis.times) == 0)
+        cause = f" (row {tied[0] + 1} repeats a time, or lies between steps)" if len(tied) else ""
         raise EstlibError(
             f"y.index is uneven{cause}, so it is unclear what {counts[0].name} counts. "
             + ('Give it as a duration, such as "1D" or "1Y". Or put' if axis.dated else "Put")
@@ -94,7 +94,7 @@ def duration_meant(period: float, axis: TimeAxis) -> str | None:
     """The duration that a count of steps would be, if the closed days and hours were steps too."""
     if not isinstance(axis.rule, Weekly):
         return None
-    days = period * np.diff(axis.rule.clocks / DAY).min(initial=1)
+    days = period * np.diff(np.unique(axis.rule.clocks) / DAY).min(initial=1)
     for text, length in (("1D", 1), ("1W", 7), ("1Y", 365.25)):
         if abs(days / length - 1) < 0.002 and axis.steps_in(length) != period:
             return text
@@ -169,11 +169,11 @@ def warn_of_clock_change(system: System, data: Series, result: Series) -> None:
         return
     days = result.times[result.rows] * (1 if system.continuous else step)
     values = np.append(axis.values[-1], axis.values[0] + (days * 86400).astype("m8[s]"))
-    offsets = axis.clock(values) - values
+    offsets = axis.local_times - axis.values if result is data else axis.clock(values) - values
     if (offsets != offsets[0]).any():
         warn(
             f"the clocks of {axis.zone} change within these times, but the seasons "
             "run on elapsed time. A habit that follows the local clock is then out of phase: fit "
-            'y.tz_localize(None), with the seasons as durations such as "1D". For a cycle that '
+            'y.tz_localize(None).sort_index(), with durations such as "1D". For a cycle that '
             'follows the sun, y.tz_convert("UTC") gives this result with no warning'
         )

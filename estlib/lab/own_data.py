@@ -111,6 +111,12 @@ class OwnTable:
         axis = TimeAxis.of_index(self.data.index if data is None else data.index)
         assert axis is not None
         counts = [period for period in periods if not isinstance(period, str)]
+        if periods and self.data.attrs["clocks_change"] and np.median(np.diff(axis.times)) < 0.9:
+            warn(
+                "the offset from UTC changes within the table, but the seasons run on elapsed "
+                "time. A habit that follows the local clock is then out of phase: for that, take "
+                "the offsets out of the table"
+            )
         if data is None:
             unit = "days" if self.dated else f"units of {self.data.index.name}"
             print(f"The times are uneven. Periods count {unit}.")

@@ -60,6 +60,12 @@ def weekdays(mask):
     return dates(pd.offsets.CustomBusinessDay(weekmask=mask))
 
 
+def shop_hours(start, count):
+    hours = pd.date_range(start, periods=8 * count, freq="4h")
+    closing = np.array([20, 20, 20, 20, 20, 12, 0])[hours.day_of_week]
+    return hours[(hours.hour >= 8) & (hours.hour <= closing)][:count]
+
+
 def paydays(start, count):
     return [pd.offsets.BDay().rollback(day) for day in day_of_month(25)(start, count)]
 
@@ -78,6 +84,7 @@ RULES |= {mask: weekdays(mask) for mask in ("1111110", "1010100", "1111001", "00
 RULES |= {
     "a day of each year": day_of_month(15, 12),
     "paydays": paydays,
+    "shorter Saturdays": shop_hours,
     "local business days": local("B", "America/New_York"),
     "date objects": lambda start, count: dates("D")(start, count).date,
     "month ends as date objects": lambda start, count: dates("ME")(start, count).date,
@@ -117,7 +124,9 @@ def test_a_forecast_restores_the_end_and_absent_rows_are_gaps(name, seed):
         STEPPED.forecast(y[::-1], 1)
     if index.dtype.kind != "i":  # a continuous system goes on to the same times
         timed = TIMED.forecast(y, 30)
-        assert list(timed.index) == list(index[count:])
+        assert list(timed.index) == list(
+            (pd.to_datetime(index) if "objects" in name else index)[count:]
+        )
         assert_allclose(timed.std, TIMED.forecast(y, index[count:]).std)
 
 
@@ -206,6 +215,35 @@ def test_text_that_is_not_plainly_dates():
         WALK.run(pd.Series(1.0, ["01/03/2024", "01/02/2024", "01/01/2024"]))
 
 
+@pytest.mark.parametrize("form", ["%y-%m-%d", "%b-%d"])
+def test_text_with_no_century_only_names_the_rows(form):
+    with pytest.warns(el.EstlibWarning, match="no century"):
+        band = STEPPED.forecast(pd.Series(1.0, pd.date_range("2024", None, 20).strftime(form)), 1)
+    assert band.index is None and band.times == [20]
+
+
+def test_fiscal_years_and_quarters():
+    assert next_labels([f"{2000 + k}-{k + 1:02}" for k in range(12)], 1) == ["2012"]
+    assert next_labels(pd.period_range("2010", periods=30, freq="Q-MAR"), ["2019Q1"]) == ["2019Q1"]
+
+
+def test_local_dates_that_have_lost_their_zone():
+    days = pd.date_range("2023-06-01", "2024-01-26", freq="B", tz="America/New_York")
+    assert next_labels(days.astype(str), 1) == ["2024-01-29 00:00:00-05:00"]
+    days = pd.date_range("2023-06-01", "2024-01-26", freq="B", tz="Europe/London")
+    assert next_labels(bare(days.tz_convert(None)), 1) == ["2024-01-29 00:00:00"]
+    months = pd.date_range("2020", periods=33, freq="MS", tz="Europe/Berlin").tz_convert("UTC")
+    assert next_labels(bare(months[:31]), 2) == [str(month) for month in months[31:]]
+
+
+def test_a_stray_row_does_not_change_the_calendar():
+    days = pd.bdate_range("2023-01-02", "2024-04-26").union([pd.Timestamp("2023-06-03")])
+    with pytest.warns(el.EstlibWarning, match="unevenly spaced"):
+        assert next_labels(days, 1) == ["2024-04-29 00:00:00"]
+    with pytest.raises(el.EstlibError, match=r"row 110 .* between steps"):
+        el.fit_noise(el.structural(seasons=5), pd.Series(1.0, days))
+
+
 def test_ahead_as_other_kinds_of_date():
     y = pd.Series(np.arange(9.0), pd.date_range("2024-10-15", periods=9, tz="Europe/Berlin"))
     day = pd.Timestamp("2024-10-29", tz="Europe/Berlin")
@@ -240,8 +278,11 @@ def test_what_cannot_be_a_gap_is_warned_of():
     for call in (lambda: driven.run(y, u=y), lambda: minimax.run(y)):
         with pytest.warns(el.EstlibWarning, match="unevenly spaced: the step to row 10 is 2"):
             assert len(call().times) == 29
-    with pytest.warns(el.EstlibWarning, match="9 of them have no row"):
-        assert WALK.run(y.drop(range(2001, 2009))).times[-1] == 29
+    few = y.drop(range(2001, 2009))
+    with pytest.warns(el.EstlibWarning, match="no row for 9 of its steps"):
+        assert WALK.run(few.set_axis(1.0 * few.index)).times[-1] == 29
+    with pytest.warns(el.EstlibWarning, match="unevenly spaced"):  # integers may be codes
+        assert WALK.run(few).times[-1] == 20
     with pytest.warns(el.EstlibWarning, match="not sorted"):
         WALK.run(y.iloc[[1, 0, 2]])
 
@@ -260,6 +301,8 @@ def test_later_inputs_are_not_paired_against_their_labels():
     for other in (u[5:][::-1], u[5:][["offer", "price"]], u[4:7]):
         with pytest.raises(el.EstlibError, match=r"u_ahead"):
             forecast(other)
+    with pytest.warns(el.EstlibWarning, match="dates differ"):
+        forecast(u[5:].shift(365, freq="D"))
 
 
 @pytest.mark.parametrize("name", ["BME", "1111110", "SMS", "D CET"])

@@ -187,3 +187,12 @@ def test_an_outlier_is_named_by_its_date_though_rows_are_absent():
     y[1900] += 25
     with pytest.warns(el.EstlibWarning, match="above all at 1900"):
         el.fit_noise(el.structural(), y)
+
+
+def test_a_week_keeps_its_phase_across_the_holidays_that_an_index_lists():
+    rule = pd.offsets.CustomBusinessDay(holidays=["2024-02-19"])
+    days, values = pd.date_range("2024-01-16", "2024-02-16", freq=rule), [110, 100, 96, 98, 104]
+    y = np.take(values, days.day_of_week) + np.random.default_rng(0).normal(0, 0.1, len(days))
+    band = el.fit_noise(el.structural(seasons="1W"), pd.Series(y, days)).forecast(2)
+    assert list(band.index.day) == [20, 21]
+    assert_allclose(band.value.ravel(), [100, 96], atol=0.5)

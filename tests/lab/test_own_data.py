@@ -128,3 +128,10 @@ def test_times_in_years_with_a_period_of_one(run):
     y = 5 * np.sin(2 * np.pi * t) + np.random.default_rng(0).normal(0, 0.1, 60)
     _, saved = run("forecast", pd.DataFrame({"time": t.round(3), "value": y}), seasons=1, **COLUMNS)
     assert_allclose(saved.value_value[-3:], 5 * np.sin(np.pi * np.arange(3) / 6), atol=0.2)
+
+
+def test_a_daily_habit_across_a_change_of_the_clocks_is_noted(run):
+    times = pd.date_range("2024-10-21", periods=120, freq="3h", tz="Europe/Berlin")
+    y = np.sin(2 * np.pi * times.hour / 24) + np.random.default_rng(0).normal(size=120)
+    notes, _ = run("forecast", pd.DataFrame({"time": times, "value": y}), seasons="1D", **COLUMNS)
+    assert "out of phase" in notes[0]

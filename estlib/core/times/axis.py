@@ -1,5 +1,6 @@
 """The time axis: the one object that decides what the times of a series mean."""
 
+import re
 import sys
 from datetime import date
 from functools import cached_property
@@ -43,10 +44,8 @@ class TimeAxis:
                 f'with readings="points", {name} must be the vector of all the reading times, '
                 f"got the single value {labels!s}"
             )
-        if readings := readings_of_text(labels) if np.iterable(labels) else []:
-            if len(sound := [r for r in readings if _is_sorted(r)] or readings[:1]) > 1:
-                raise EstlibError(_ambiguous(name))
-            labels = sound[0]
+        if np.iterable(labels):
+            labels = _read(labels, name)
         self.name, self.labels, self.dated = name, labels, are_dates(labels)
         if self.dated:
             as_list(np.zeros(np.shape(labels)), name, size)
@@ -68,11 +67,13 @@ class TimeAxis:
                 warn(f"{name} lacks the times of some rows, so the rows count as even steps")
             return None
         if readings := readings_of_text(index):
-            if sum(map(_is_sorted, readings)) > 1:
+            if _is_doubtful(index, readings):
+                if not any(map(_is_sorted, readings)) and _is_sorted(readings[0][::-1]):
+                    raise EstlibError(f"{name} must be sorted, but its dates run backwards")
                 if not quiet:
-                    warn(f"{_ambiguous(name)}. Until then the rows count as even steps")
+                    warn(f"{_doubt(name)}. Until then the rows count as even steps")
                 return None
-            index = optional("pandas").Index(max(readings, key=_is_sorted), name=index.name)
+            index = optional("pandas").Index(_read(index, name), name=index.name)
         if index.dtype.kind in "iu":
             if not (index.is_monotonic_increasing or index.is_monotonic_decreasing):
                 return None
@@ -126,10 +127,17 @@ class TimeAxis:
         return utc.tz_convert(self.zone).tz_localize(None).to_numpy() + instant
 
     @cached_property
+    def local_times(self) -> NDArray[Any]:
+        """What the clocks showed at each row. A label may have an offset from UTC of its own."""
+        if self.zone is None or self.index.dtype != self.values.dtype:
+            return self.clock(self.values)
+        return stamps_of([label.replace(tzinfo=None) for label in self.labels], self.name)
+
+    @cached_property
     def _rules(self) -> tuple[Rule | None, bool]:
         """The best rule, and whether it follows the local clock and not UTC."""
         elapsed = find_rule(self.values)
-        if self.zone is None or (local := find_rule(self.clock(self.values))) is None:
+        if self.zone is None or (local := find_rule(self.local_times)) is None:
             return elapsed, False
         if elapsed is None:
             return local, True
@@ -192,6 +200,8 @@ class TimeAxis:
         """How many steps make a duration, if the dates have a rule that says."""
         if self.rule is None or self.steps is None or self.rule.steps[-1] != self.steps[-1]:
             return None
+        if getattr(self.frequency, "holidays", None):  # those are no steps, yet time passes
+            return None
         return self.rule.steps_in(days)
 
     def filled(self) -> Any:
@@ -250,10 +260,9 @@ class TimeAxis:
 
     def values_of(self, labels: Any, name: str) -> NDArray[Any]:
         """Other labels, in any order, as values. A date with no zone is in this axis's zone."""
-        if readings := readings_of_text(labels):
-            if len(readings) > 1:
-                raise EstlibError(_ambiguous(name))
-            labels = readings[0]
+        if hasattr(self._last, "ordinal") and (are_dates(labels) or readings_of_text(labels)):
+            labels = [optional("pandas").Period(label, self._last.freq) for label in labels]
+        labels = _read(labels, name)
         if not (self.dated or are_dates(labels)):
             return as_list(labels, name)
         given, own = kind_of(next(iter(labels), None)), kind_of(self._last)
@@ -300,8 +309,23 @@ def _is_sorted(labels: list[Any]) -> bool:
         return False
 
 
-def _ambiguous(name: str) -> str:
+def _is_doubtful(labels: Any, readings: list[list[Any]]) -> bool:
+    """Whether text could be other dates too. If only one reading is sorted, it is meant."""
+    candidates = sum(map(_is_sorted, readings)) or len(readings)
+    return candidates > 1 or not all(re.search(r"\d{4}", label) for label in labels)
+
+
+def _read(labels: Any, name: str) -> Any:
+    """The labels, with text read as dates if it holds them."""
+    if not (readings := readings_of_text(labels)):
+        return labels
+    if _is_doubtful(labels, readings):
+        raise EstlibError(_doubt(name))
+    return max(readings, key=_is_sorted)
+
+
+def _doubt(name: str) -> str:
     return (
-        f"{name} holds dates as text, which may have the day or the month first: "
-        "convert it by pandas.to_datetime, with a format"
+        f"{name} holds dates as text, which have no century, or may have the day or the month "
+        "first: convert it by pandas.to_datetime, with a format"
     )

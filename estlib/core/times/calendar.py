@@ -21,7 +21,7 @@ JITTER = 0.2  # the share of a step by which the time between two rows may miss 
 SLACK = 0.01  # steps that differ by less than this share are even
 PATTERN = 1e-12  # the misfit of a pattern that fits exactly: a fixed step that does so is simpler
 NEARLY = 1e-3  # that of dates near one day of the month: less than a fixed step has on months
-MONDAY_TO_FRIDAY = [True] * 5 + [False] * 2
+HOUR = np.timedelta64(1, "h")
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,12 +72,15 @@ class FixedStep(Rule):
     first: Any  # the first row's time
     shift: float  # from there to where the rule puts that row, in ticks
     step: float  # in ticks: the unit of a date or of an integer, or else 1
+    grain: int = 1  # dates and integers are rounded to so many ticks
 
     def at(self, steps: Counts) -> NDArray[Any]:
         ticks = self.shift + self.step * steps
         if self.first.dtype.kind == "f":
             return self.first + ticks
-        return self.first + np.rint(ticks).astype(np.int64) * _tick(self.first)
+        return self.first + np.rint(ticks / self.grain).astype(np.int64) * self.grain * _tick(
+            self.first
+        )
 
     @property
     def length(self) -> float:
@@ -115,27 +118,28 @@ class Monthly(Rule):
 class Weekly(Rule):
     """The same times of day on some days of the week: business days, or opening hours."""
 
-    weekdays: list[bool]  # from Monday
-    clocks: Stamps  # the times of day
-    first_day: np.datetime64
-    first: int  # the first row's slot, counted from the start of that day
+    weekdays: Counts  # of each slot in a week, from 0 for Monday
+    clocks: Stamps  # and its time of day
+    monday: np.datetime64  # of the first row's week
+    first: int  # the first row's slot, counted from that Monday
     stride: int
 
     def at(self, steps: Counts) -> Stamps:
-        days, which = np.divmod(self.first + self.stride * steps, len(self.clocks))
-        return np.busday_offset(self.first_day, days, weekmask=self.weekdays) + self.clocks[which]
+        weeks, which = np.divmod(self.first + self.stride * steps, len(self.clocks))
+        return self.monday + (7 * weeks + self.weekdays[which]) * DAY + self.clocks[which]
 
     @property
     def length(self) -> float:
-        return 7 * self.stride / sum(self.weekdays) / len(self.clocks)
+        return 7 * self.stride / len(self.clocks)
 
     @property
     def is_even(self) -> bool:
-        return self.weekdays == MONDAY_TO_FRIDAY and len(self.clocks) == 1
+        return self.weekdays.tolist() == [0, 1, 2, 3, 4]
 
     def steps_in(self, days: float) -> float | None:
-        if days == 1 and len(self.clocks) > 1:
-            return len(self.clocks) / self.stride
+        per_day = np.unique(self.weekdays, return_counts=True)[1]
+        if days == 1 and per_day.min() == per_day.max() > 1:
+            return per_day[0] / self.stride
         return super().steps_in(days) if days % 7 == 0 or days > 28 else None
 
 
@@ -144,14 +148,22 @@ def find_rule(times: NDArray[Any]) -> Rule | None:
     fixed = _fixed_step(times)
     rules: list[Rule | None] = [fixed]
     if times.dtype.kind == "M" and len(times) > 1:
-        days = times.astype("M8[D]")
-        clocks, usual = times - days, _median(np.diff(times))
-        if usual > 5 * DAY and np.ptp(clocks) <= DAY / np.float64(2):
-            rules = [*_monthly(days, _median(clocks)), fixed]  # 15 July of each year is no 365 days
+        days, usual = times.astype("M8[D]"), _median(np.diff(times))
+        rounded = (times + 12 * HOUR).astype("M8[D]")
+        if np.ptp(times - rounded) <= 6 * HOUR < np.ptp(times - days):  # all are near midnight
+            days = rounded
+        clocks = times - days
+        if usual > 5 * DAY and np.ptp(clocks) <= 12 * HOUR:
+            rules = [*_monthly(days, _usual_clock(clocks)), fixed]  # on a tie the first one wins
         if usual < 7 * DAY and (fixed is None or fixed.absent or fixed.tied):
             rules.append(_weekly(days, clocks))
     found = filter(None, rules)
     return min(found, key=lambda rule: (rule.absent + rule.tied, rule.misfit), default=None)
+
+
+def _usual_clock(clocks: Stamps) -> Any:
+    """A local time in UTC has two values, for summer and winter. The last one goes on."""
+    return clocks[-1] if len(np.unique(clocks)) == 2 and np.ptp(clocks) == HOUR else _median(clocks)
 
 
 def median_step(times: NDArray[Any]) -> FixedStep | None:
@@ -220,7 +232,8 @@ def _fixed_step(times: NDArray[Any]) -> FixedStep | None:
                 step = whole or step
                 break
     shift = _median((ticks - step * steps)[-25:])
-    return FixedStep(steps, jitter / step, times[0], shift, step)
+    day = round(_ticks_in_a_day(times))
+    return FixedStep(steps, jitter / step, times[0], shift, step, 1 if (ticks % day).any() else day)
 
 
 def _day_of_month(days: Any, roll: str, months: Stamps) -> Stamps:
@@ -249,13 +262,13 @@ def _monthly(days: Stamps, clock: Any) -> Iterator[Monthly]:
     if (steps := _count_steps(slots := own.astype(np.int64))) is not None:
         weekday = int(np.bincount(_weekdays(days)).argmax())
         kinds: list[Any] = [partial(_day_of_month, [day], "") for day in (31, highest, usual)]
-        kinds += [partial(_day_of_month, [day], "backward") for day in (31, usual)]
-        kinds += [partial(_day_of_month, [day], "forward") for day in (1, usual)]
+        rolled = (31, "backward"), (1, "forward"), (usual, "backward"), (usual, "forward")
+        kinds += [partial(_day_of_month, [day], roll) for day, roll in rolled]
         kinds += [partial(_weekday_of_month, weekday, count) for count in ((usual - 1) // 7, -1)]
         late = np.array([days - kind(own[:, None])[:, 0] for kind in kinds])
         missed = np.count_nonzero(late, axis=1)
         if np.ptp(late[best := missed.argmin()]) < 7 * DAY:
-            misfit = NEARLY if missed[best] else 0 if best < 3 else PATTERN
+            misfit = NEARLY if missed[best] else 0 if best < 5 else PATTERN
             stride = int(slots[-1] - slots[0]) // int(steps[-1])
             yield Monthly(steps, misfit, kinds[best], 1, clock, int(slots[0]), stride)
 
@@ -271,20 +284,38 @@ def _monthly(days: Stamps, clock: Any) -> Iterator[Monthly]:
 
 
 def _weekly(days: Stamps, clocks: Stamps) -> Weekly | None:
-    # A weekday is closed if it came round twice with no row. For a weekend, once will do.
-    seen = np.bincount(_weekdays(days), minlength=7) > 0
-    came = np.array([np.busday_count(days[0], days[-1], np.arange(7) == day) for day in range(7)])
-    closed = ~seen & (came > 1)
-    if came[5:].all() and not seen[5:].any():
-        closed[5:] = True
-    listed, weekdays, misfit = np.unique(clocks), (~closed).tolist(), PATTERN
-    if np.ptp(clocks) <= np.timedelta64(6, "h") and 2 * len(np.unique(days)) > len(days):
+    listed, misfit = np.unique(clocks), PATTERN
+    which = listed.searchsorted(clocks)
+    if np.ptp(clocks) <= 6 * HOUR and 2 * len(np.unique(days)) > len(days):
         misfit += np.ptp(clocks) / DAY  # one row a day, at about one time
-        listed, clocks = np.array([_median(clocks)]), 0 * clocks
-    if 2 * len(listed) > len(days) or (len(listed) == 1 and not closed.any()):
+        listed, which = np.array([_usual_clock(clocks)]), 0 * which
+    if 2 * len(listed) > len(days):
         return None
-    slots = len(listed) * np.busday_count(days[0], days, weekdays) + listed.searchsorted(clocks)
+    # Number each listed time of each day, from the first Monday on.
+    monday, size = days[0] - _weekdays(days)[0] * DAY, 7 * len(listed)
+    places = (days - monday) // DAY * len(listed) + which
+    if (opened := _open_places(places, size)).size == size == 7:
+        return None
+    weeks, within = np.divmod(places, size)
+    slots = weeks * len(opened) + opened.searchsorted(within, "right") - 1  # a stray row is tied
     if (steps := _count_steps(slots)) is None or steps[-1] >= 2 * len(days):
         return None
     stride = int(slots[-1] - slots[0]) // int(steps[-1])
-    return Weekly(steps, misfit, weekdays, listed, days[0], int(slots[0]), stride)
+    weekdays, which = np.divmod(opened, len(listed))
+    return Weekly(steps, misfit, weekdays, listed[which], monday, int(slots[0]), stride)
+
+
+def _open_places(places: Counts, size: int) -> Counts:
+    """Those of the ``size`` places in a week that are not empty more often than chance explains."""
+    each = np.arange(size)
+    came = (places[-1] - each) // size - (places[0] - 1 - each) // size
+    seen = np.bincount(np.unique(places) % size, minlength=size)
+    empty = 8 * seen <= came
+    absent = 1 - seen[~empty].sum() / max(came[~empty].sum(), 1)
+    closed = empty & (came >= 2) & (absent**came * size < 0.1)
+    if 8 * np.count_nonzero(closed) < size:  # a few absent rows may be a week apart by chance
+        closed &= came >= 4
+    weekend = each >= size * 5 // 7
+    if came[weekend].all() and not seen[weekend].any():
+        closed |= weekend
+    return each if closed.all() else each[~closed]

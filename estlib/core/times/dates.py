@@ -39,13 +39,17 @@ def readings_of_text(labels: Any) -> list[list[Any]]:
     """Each way to read all these labels as dates or whole numbers. Other labels have none."""
     if not isinstance(next(iter(labels), None), str):
         return []
+    # Whole years, or fiscal years such as 2001-02, which would pass for months.
+    years = [re.fullmatch(r"(\d{4})(?:[-/](\d\d))?", str(label)) for label in labels]
+    if all(
+        y and (not y[2] or (len(years) > 1 and int(y[2]) == (int(y[1]) + 1) % 100)) for y in years
+    ):
+        return [[int(year[1]) for year in years if year]]
     found: list[list[Any]] = []
     for order in ("dmy", "mdy"):
         with suppress(ValueError, TypeError, OverflowError):
             if (dates := [read_date(str.strip(label), order) for label in labels]) not in found:
                 found.append(dates)
-    if not found and all(re.fullmatch(r"[0-9]{4}", str(label)) for label in labels):
-        found.append([int(year) for year in labels])
     return found
 
 
@@ -119,7 +123,7 @@ def stamps_of(values: Any, name: str) -> Stamps:
     if (absent := np.isnat(stamps)).any():
         raise EstlibError(f"every reading needs its date, but {name}[{absent.argmax()}] is NaT")
     coarse = stamps.astype(f"{stamps.dtype.kind}8[us]")
-    return coarse if (coarse == stamps).all() else stamps
+    return stamps if "ns" in stamps.dtype.name and (coarse != stamps).any() else coarse
 
 
 def _one_by_one(values: NDArray[Any], name: str) -> Stamps:

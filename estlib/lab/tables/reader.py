@@ -88,4 +88,8 @@ def read_table(
         for column in table.values
     }
     name = " ".join(column.name for column in table.times)
-    return pd.DataFrame(values, pd.Index(index, name=name)).sort_index(kind="stable")
+    if clocks_change := (index := pd.Index(index, name=name)).dtype == object:
+        index = pd.to_datetime(index, utc=True).as_unit("us")
+    frame = pd.DataFrame(values, index).sort_index(kind="stable")
+    frame.attrs["clocks_change"] = clocks_change  # UTC no longer shows it
+    return frame

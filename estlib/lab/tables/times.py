@@ -44,7 +44,7 @@ _PART_NAMED = {name: part for part, names in _PARTS.items() for name in names.sp
 
 
 def as_times(columns: list[Column], date_format: str, numbers: Callable[[Column], Array]) -> Any:
-    """Numbers, dates or durations. Dates with an offset, and Unix times, are given in UTC."""
+    """Numbers, dates or durations. Unix times are in UTC, as are dates that share one offset."""
     column = columns[0]
     if re.search(r"%[YyHd]\.%[mM]", date_format):
         for c in columns:
@@ -238,6 +238,8 @@ def _as_dates(column: Column, texts: list[str], date_format: str) -> Any:
             f"{column.at(short[0])} has no century. Such years were read as {min(years)} to "
             f"{max(years)}; if that is wrong, write them with four digits, or set date_format"
         )
+    if len({date.utcoffset() for date in dates}) > 1:
+        return pd.Index(dates, dtype=object)
     return pd.to_datetime(dates, utc=zoned[0]).as_unit("us")
 
 
