@@ -101,7 +101,7 @@ def as_array(
         array = np.array(raw, dtype=kind, order="C") if copy else np.asarray(raw, kind, "C").view()
     except (TypeError, ValueError) as error:
         raise EstlibError(f"{name} must be an array of {'real ' * real}numbers: {error}") from None
-    array.flags.writeable = False
+    array.setflags(write=False)
     if surely_finite(array):
         return array
     bad = np.isinf(array) if missing else ~np.isfinite(array)
@@ -139,7 +139,7 @@ def as_vector(value: ArrayLike, size: int, name: str) -> Array:
     array = as_array(value, name)
     if array.shape not in [(), (size,)]:
         raise EstlibError(f"{name} must have shape ({size},), got {array.shape}")
-    return array if array.ndim else np.full(size, array)
+    return array if array.ndim else array.repeat(size)
 
 
 def as_list(value: ArrayLike, name: str, size: int | None = None, missing: bool = False) -> Array:

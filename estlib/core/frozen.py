@@ -9,7 +9,7 @@ class Frozen:
     def _set(self, **attributes: object) -> None:
         for value in attributes.values():
             if isinstance(value, np.ndarray):
-                value.flags.writeable = False
+                value.setflags(write=False)
         self.__dict__.update(attributes)
 
     def __setattr__(self, name: str, value: object) -> None:

@@ -45,8 +45,13 @@ class _Notebook:
 
 def _screen() -> Callable[[str], None] | None:
     """Where a person is watching, if anywhere."""
-    if os.environ.get("ESTLIB_PROGRESS") == "0" or os.environ.get("CI"):
+    screen = _notebook_or_terminal()
+    if screen is None or os.environ.get("ESTLIB_PROGRESS") == "0" or os.environ.get("CI"):
         return None
+    return screen
+
+
+def _notebook_or_terminal() -> Callable[[str], None] | None:
     shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
     with suppress(AttributeError, KeyError, ValueError):
         if (kernel := getattr(shell, "kernel", None)) is not None:

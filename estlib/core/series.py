@@ -91,7 +91,8 @@ class Series(NamedTuple):
 def _axis_and_index(system: System, N: int, y: Any, times: Any, u: Any) -> tuple[Any, Any]:
     """The time axis of N readings, if they have one, and the labels of the result."""
     index = pandas_index(y=y, u=u)
-    index = index if np.shape(index) == (N,) else None  # one row's labels are not times
+    if index is not None and len(index) != N:  # one row's labels are not times
+        index = None
     if not reads_points(system):
         if times is not None:
             return TimeAxis(as_list(times, "times", N), "times"), index

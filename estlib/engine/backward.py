@@ -42,7 +42,7 @@ def backward(
     first: Sources,
     units: Array,
     least: float,
-    exact: bool,
+    noiseless: bool,
 ) -> tuple[int, int, int, bool]:
     """Smooth the steps on a tape, the last of which is ``k``.
 
@@ -64,7 +64,7 @@ def backward(
         )
         later_mean, mean = mean, np.empty(offset.shape)
         _affine(offset, link, later_mean, mean)
-        root = _earlier_root(link, root, record.link_loadings[:, record.next_finite :], exact)
+        root = _earlier_root(link, root, record.link_loadings[:, record.next_finite :], noiseless)
         if diffuse:
             dropped = on_diffuse[record.next_diffuse :]
             unseen = _earlier_unseen(unseen, link[finite:, record.next_finite :], dropped, least)
@@ -74,7 +74,7 @@ def backward(
         loadings = _side_by_side(record.root, record.mean[series:])
         _affine(record.mean[:series], loadings, mean, out.value[:, k])
         state_root = np.empty((n, root.shape[1]))
-        multiply(loadings, root, state_root, exact)
+        multiply(loadings, root, state_root, noiseless)
         covariance(state_root, 0, root.shape[1], out.cov[k])
         if diffuse:
             on_unseen = np.empty((len(unseen), n))
@@ -113,15 +113,15 @@ def _affine(offset: Array, M: Array, means: Array, out: Array) -> None:
 
 
 @inlined
-def _earlier_root(link: Array, later: Array, rest: Array, exact: bool) -> Array:
+def _earlier_root(link: Array, later: Array, rest: Array, noiseless: bool) -> Array:
     """``[link @ later, rest]``, made triangular once it has half as many columns again as rows."""
     rows, columns = len(link), later.shape[1] + rest.shape[1]
     root = np.empty((rows, columns))
-    multiply(link, later, root, exact)
+    multiply(link, later, root, noiseless)
     copy(rest, to=root[:, later.shape[1] :])
     if 2 * columns <= 3 * rows:
         return root
-    rank = triangularise(root, rows, 0, columns, np.empty(rows), exact)
+    rank = triangularise(root, rows, 0, columns, np.empty(rows), noiseless)
     narrow = np.empty((rows, rank))
     copy(root[:, :rank], to=narrow)
     return narrow

@@ -4,18 +4,28 @@ This is de Jong's augmented filter. The recursion runs as if the diffuse sources
 A diffuse source moves the variables just as a series of readings moves their means, so its loadings
 are one more row of ``joint.mean``: first come the series, then the diffuse sources.
 
-Each innovation is then an equation for ``δ`` with standard noise: a column of ``equations``, whose
-rows are those of the mean. The equations are a regression, which Givens rotations keep triangular:
-Fiske and Root's recursion. A source is *eliminated*, and its error becomes an ordinary source, only
-once the equations fix it well. Until then they are solved afresh for each estimate, so that no
-rounding builds up.
+So the innovation of a reading is ``e + Σ a[j] δ[j]``, where ``e`` is its entry in the series' row
+of the mean and ``a[j]`` that in source ``j``'s row. Given ``δ`` it has the variance ``S``, and
+
+    (e + Σ a[j] δ[j]) / √S = standard noise
+
+is an *equation* for ``δ``, kept as a column of ``equations``. For one unknown constant that is read
+as ``y`` with the variance ``R``, it is ``(y - δ) / √R``: so ``δ = y``, with the variance ``R``.
+
+The equations are a regression, which Givens rotations keep triangular: Fiske and Root's recursion.
+The *strength* of an equation is its largest ``a[j]``, beside the size that the model lets one
+expect. A source is *eliminated*, and its error becomes an ordinary source, only once a strong
+equation fixes it. Until then the equations are solved afresh for each estimate, so that no rounding
+builds up.
 
 Loadings are compared in ``units`` that come from the model. If nothing is diffuse the units are
 None, and numba then leaves out the functions that test for that, which halves its time to compile.
 
-The likelihood is defined for sources that are the components of ``x[0]``. Row ``j`` of ``origin``
-holds the direction of source ``j`` in those components, then the logarithm of its length, then the
-logarithm of how far its equations have been magnified.
+The likelihood is the density of the readings, integrated over the diffuse components of ``x[0]``
+that they see, and divided by ``√(2π)`` for each. The sources are rescaled and mixed on the way, and
+each such change of variable adds the logarithm of its Jacobian. To leave out the directions that
+are never seen, row ``j`` of ``origin`` holds source ``j``'s direction in ``x[0]``, then the
+logarithms of its length, and of the factor by which rescaling has multiplied its equations.
 """
 
 import numpy as np
@@ -37,14 +47,14 @@ ROUNDING = 32 * EPS  # and one that is weaker than this is dropped
 def orthonormalise(work: Work, units: Array | None) -> None:
     """Choose diffuse sources whose loadings in ``x[k]`` are orthonormal, by Gram–Schmidt.
 
-    Otherwise a gap would line them all up with the slowest mode. The *free* ones, which no equation
-    holds, come first.
+    Otherwise, across a gap, repeated multiplication by ``A`` would make them all nearly parallel to
+    its dominant eigenvector. The *free* sources, which are in no equation, come first.
     """
     if units is None:
         return
     count, row, origin = work.count[0], work.row, work.diffuse.origin
     series, _, n = work.size
-    j = free = moving = 0
+    j = free = independent = 0
     while j < count.diffuse:
         if free == j:
             for k in range(j, count.diffuse):
@@ -53,8 +63,8 @@ def orthonormalise(work: Work, units: Array | None) -> None:
                     break
         source = work.joint.mean[series + j, : count.variables]
         length, strength = _project_out(work, series + j, j, units), _strength(work, j)
-        if length > 0 and moving < n:
-            moving += 1
+        if length > 0 and independent < n:
+            independent += 1
         else:  # it no longer moves the state: drop it, or let its equation eliminate it
             source[row.x : row.x_next] = 0.0
             if strength <= _usable(work):
@@ -62,7 +72,7 @@ def orthonormalise(work: Work, units: Array | None) -> None:
                 _exchange(work, j, count.diffuse)
                 _add_to_loglik(work, -_log_length(origin[count.diffuse], origin[: count.diffuse]))
                 continue
-            length = 1e-50
+            length = 1e-50  # dividing by this makes its equation the strongest
         for i in range(count.variables):
             source[i] /= length
         for i in range(n):
@@ -94,7 +104,7 @@ def _absorb(work: Work, free: int, units: Array) -> None:
             subtract(along, -source[row.x + i] / units[i] / units[i], L[i], False)
         for i in range(len(L)):
             subtract(L[i, :width], source[row.x + i], along, True)
-        for i in range(row.link, work.count[0].variables):
+        for i in range(row.end, work.count[0].variables):
             subtract(work.joint.loadings[i, :width], source[i], along, True)
 
 
@@ -146,7 +156,7 @@ def form_loadings(work: Work, step: Step, units: Array | None) -> None:
             source[row.x_next + i] = 0.0 if cancels else total
     for j in range(F.shape[1]):
         new = series + count.diffuse
-        mean[new, : row.link] = work.diffuse.equations[new] = work.diffuse.origin[count.diffuse] = 0
+        mean[new, : row.end] = work.diffuse.equations[new] = work.diffuse.origin[count.diffuse] = 0
         for p in range(m):
             mean[new, p] = F[p, j]
         for i in range(n):
@@ -167,16 +177,18 @@ def form_loadings(work: Work, step: Step, units: Array | None) -> None:
 
 
 @kernel
-def eliminate_by_reading(work: Work, step: Step, units: Array | None, exact: bool, p: int) -> bool:
+def eliminate_by_reading(
+    work: Work, step: Step, units: Array | None, noiseless: bool, p: int
+) -> bool:
     """Solve reading ``p`` for a source at once, if that is safe or the reading has no noise.
 
-    Says whether it did. Either way, the reading's diffuse loadings become those of its innovation.
-    Unknown inputs never stop coming, so they cannot wait for a more precise reading.
+    Says whether it did. Unknown inputs never stop coming, so they cannot wait for a more precise
+    reading.
     """
     if units is None:
         return False
     (mean, loadings, gain, _, _), count = work.joint, work.count[0]
-    sources, reading = mean[work.size.series :], loadings[p, count.fixed : count.sources]
+    sources, reading = mean[work.size.series :], loadings[p, count.used : count.sources]
     std, scale = np.sqrt(dot(reading, reading)), work.diffuse.variable_scale[p]
     if std == 0:
         least = _usable(work) * scale
@@ -184,14 +196,13 @@ def eliminate_by_reading(work: Work, step: Step, units: Array | None, exact: boo
         least = STRONG * (scale if step.reading.unknown.size else max(std, scale))
     best = -1
     for j in range(count.diffuse):
-        sources[j, p] = -sources[j, p]
         if abs(sources[j, p]) > least and (std == 0 or _strength(work, j) == 0):
             best, least = j, abs(sources[j, p])
     if best < 0:
         return False
     for i in range(p + 1, count.variables):
         gain[p, i] = -sources[best, i] / sources[best, p]
-        subtract(loadings[i, count.fixed : count.sources], gain[p, i], reading, exact)
+        subtract(loadings[i, count.used : count.sources], gain[p, i], reading, noiseless)
     _substitute(work, best, mean[:, p])
     return True
 
@@ -210,10 +221,10 @@ def add_equation(work: Work, units: Array | None, p: int) -> None:
     # Rounding in the innovation must not bring back a source that the transition has ended.
     for s in range(series, series + count.diffuse):
         ended = True
-        for i in range(row.x_next, row.link):
+        for i in range(row.x_next, row.end):
             ended = ended and abs(mean[s, i]) <= 1e-12 * scale * abs(work.joint.gain[p, i])
         if ended:
-            mean[s, row.x_next : row.link] = 0.0
+            mean[s, row.x_next : row.end] = 0.0
 
 
 # Solving the equations
@@ -275,7 +286,8 @@ def _solve_equations(work: Work, at_any_cost: bool) -> None:
         if top == 0 and (well_fixed or (at_any_cost and strength > _usable(work))):
             _eliminate(work, best, strength)
         else:
-            if at_any_cost and strength > _usable(work) - 0.999 * USABLE:
+            gathered = _usable(work) - USABLE  # the rounding of the steps so far
+            if at_any_cost and strength > gathered + USABLE / 1000:  # too weak to use, yet real
                 work.rounding.findings[0].weak = 1
             top += 1
 
@@ -355,9 +367,10 @@ def _subtract_source(work: Work, target: int, j: int, share: float) -> None:
     if target < series:
         subtract(own, share, source, False)
         return
-    # A source ends if all its loadings in x[k+1] cancel. To clear only some would turn it.
+    # A source ends if all its loadings in x[k+1] cancel.
+    # To zero only some changes its direction.
     ends = True
-    for i in range(unsigned(row.x_next), unsigned(row.link)):
+    for i in range(unsigned(row.x_next), unsigned(row.end)):
         if not abs(own[i] - share * source[i]) <= CANCELLED * (abs(own[i]) + abs(source[i]) / 10):
             ends = False
             break
@@ -365,7 +378,7 @@ def _subtract_source(work: Work, target: int, j: int, share: float) -> None:
         rest = own[i] - share * source[i]
         own[i] = 0.0 if abs(rest) < ROUNDING * abs(own[i]) else rest
     if ends:
-        own[row.x_next : row.link] = 0.0
+        own[row.x_next : row.end] = 0.0
     a, b = work.diffuse.origin[target - series], work.diffuse.origin[j]
     longer = max(a[LOG_LENGTH], b[LOG_LENGTH])
     weight_a, weight_b = np.exp(a[LOG_LENGTH] - longer), share * np.exp(b[LOG_LENGTH] - longer)

@@ -45,7 +45,7 @@ def _write(out: Estimates, k: int, work: Work, first_row: int, steady: bool) -> 
     if len(out.cov) and steady:
         copy(out.cov[k - 1], to=out.cov[k])
     elif len(out.cov):
-        covariance(work.joint.loadings[first_row:], count.fixed, count.sources, out.cov[k])
+        covariance(work.joint.loadings[first_row:], count.used, count.sources, out.cov[k])
 
 
 @kernel

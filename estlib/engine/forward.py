@@ -9,7 +9,7 @@ from estlib.engine import diffuse, tape
 from estlib.engine.compiling import borrowed, compiled, inlined
 from estlib.engine.estimates import write_expected, write_states
 from estlib.engine.step import advance, form_joint, has_converged, next_root, update
-from estlib.engine.work import Equation, Options, Output, Step, Work
+from estlib.engine.work import Matrices, Options, Output, Step, Work
 
 Model = tuple[Array, Array, Array, Array]  # stacks of [C; A], [H; G] √W, [D; B] and [F; E]
 PAUSE = 2 * 10**8  # operations after which the loop returns, so that Python can see a Ctrl-C
@@ -22,15 +22,15 @@ def _step_operations(work: Work) -> int:
     return 600 + variables * (m + n) * (sources // 3 + 2 * series)
 
 
-def _operations(work: Work, out: Output, start: int, *_: Any) -> int:
-    return (len(out.filtered.cov) - start) * _step_operations(work)
+def _operations(work: Work, out: Output, first: int, *_: Any) -> int:
+    return (len(out.filtered.cov) - first) * _step_operations(work)
 
 
 @compiled(operations=_operations)
 def forward(
     work: Work,
     out: Output,
-    start: int,
+    first: int,
     model: Model,
     y: Array,
     u: Array,
@@ -38,22 +38,23 @@ def forward(
     options: Options,
     records: Array,
 ) -> tuple[int, int]:
-    """Filter ``y``, shape (series, N, m), from step ``start`` on, and write the results in ``out``.
+    """Filter ``y``, shape (series, N, m), from step ``first`` on, and write the results in ``out``.
 
     All the series miss the same readings, so they share their covariances. Only a diffuse start
-    or an unknown input needs ``units``, and only the smoother ``records``: see ``tape``.
+    or an unknown input needs ``units``, a natural size for each state. Only the smoother needs
+    ``records``: see ``tape``.
     Returns the step at which to go on, and how many entries of ``records`` were written.
     """
     work, out, model, y, u, records = borrowed((work, out, model, y, u, records))  # for speed
     count, steps, smoothing = work.count[0], len(out.filtered.cov), options.smoothing
-    stop = min(steps, start + 1 + PAUSE // _step_operations(work))
+    stop = min(steps, first + 1 + PAUSE // _step_operations(work))
     # If the model is constant, P may converge. The steps are then *steady*: they move only the
     # means, until the pattern of missing readings changes.
     state, noise, _, unknown = model
     constant = len(state) == len(noise) == 1 and not (smoothing or unknown.size)
     steady, last_std, written = False, np.zeros(work.size.outputs), 0
 
-    for k in range(start, stop):
+    for k in range(first, stop):
         if smoothing and written + tape.longest(work) > len(records):
             return k, written  # the caller gives a new piece of tape
         step, columns = _step_at(k, model, y, u, steady), count.root_columns
@@ -94,8 +95,8 @@ def _step_at(k: int, model: Model, y: Array, u: Array, steady: bool) -> Step:
     """Step ``k``'s matrices, split into the rows for ``y[k]`` and those for ``x[k+1]``."""
     CA, HG, DB, FE = _at(model[0], k), _at(model[1], k), _at(model[2], k), _at(model[3], k)
     _, length, m = y.shape
-    reading = Equation(state=CA[:m], known=DB[:m], unknown=FE[:m], noise=HG[:m])
-    transition = Equation(state=CA[m:], known=DB[m:], unknown=FE[m:], noise=HG[m:])
+    reading = Matrices(state=CA[:m], known=DB[:m], unknown=FE[:m], noise=HG[:m])
+    transition = Matrices(state=CA[m:], known=DB[m:], unknown=FE[m:], noise=HG[m:])
     return Step(k, reading, transition, y[:, min(k, length - 1)], u[:, k], steady)
 
 

@@ -31,9 +31,9 @@ def size_of_terms(a: Array, b: Array) -> float:
 
 
 @kernel
-def subtract(a: Array, share: float, b: Array, exact: bool) -> None:
-    """``a -= share * b``; if ``exact``, what cancels is zero."""
-    if share != 0 and exact:
+def subtract(a: Array, share: float, b: Array, noiseless: bool) -> None:
+    """``a -= share * b``; if ``noiseless``, what cancels is zero."""
+    if share != 0 and noiseless:
         for i in range(len(a)):
             rest = a[i] - share * b[i]
             a[i] = 0.0 if abs(rest) < CANCELLED * abs(a[i]) else rest
@@ -52,8 +52,8 @@ def copy(block: Array, to: Array) -> None:
 
 
 @kernel
-def multiply(left: Array, right: Array, out: Array, exact: bool) -> None:
-    """Write ``left @ right`` in ``out``'s first columns; if ``exact``, what cancels is zero."""
+def multiply(left: Array, right: Array, out: Array, noiseless: bool) -> None:
+    """Write ``left @ right`` in ``out``'s first columns; if ``noiseless``, what cancels is zero."""
     (rows, inner), columns, nonzero = left.shape, right.shape[1], 0
     for i in range(rows):
         for j in range(inner):
@@ -69,7 +69,7 @@ def multiply(left: Array, right: Array, out: Array, exact: bool) -> None:
                 if entry != 0:
                     for s in range(columns):
                         out[i, s] += entry * right[j, s]
-    if exact:
+    if noiseless:
         for i in range(rows):
             for s in range(columns):
                 if abs(out[i, s]) < CANCELLED * size_of_terms(left[i], right[:, s]):
@@ -99,12 +99,17 @@ def _without_last_zeros(row: Array, first: int, stop: int) -> int:
 
 
 @kernel
-def reflect(rows: Array, first: int, stop: int, gain: Array, exact: bool) -> float:
+def reflect(rows: Array, first: int, stop: int, gain: Array, noiseless: bool) -> float:
     """Choose new sources so that the top row loads on source ``first`` alone.
 
     This is a Householder reflection of the columns. It returns the top row's standard deviation,
     and leaves in ``gain[i]`` the covariance of row ``i`` with the top row, over the latter's
     variance. If that variance is zero, nothing changes.
+
+    Let the top row be ``t``, with the length ``std`` and the first entry ``head``. The new first
+    source is ``t / std``, so a row ``r`` loads on it by ``along = r @ t / std``. On the other
+    sources it becomes ``r - share t``, where ``share = (along ± r[first]) / (std + |head|)`` and ±
+    is the sign of ``head``. Until the last loop, ``gain[i]`` holds ``r @ t``.
     """
     stop = _without_last_zeros(rows[0], first, stop)
     _inner_products(rows, 0, len(rows), first, stop, gain)
@@ -126,8 +131,8 @@ def reflect(rows: Array, first: int, stop: int, gain: Array, exact: bool) -> flo
     for i in range(unsigned(1), unsigned(len(rows))):
         along = gain[i] * inverse
         gain[i], share = along * inverse, (along + sign * rows[i, column]) * weight
-        if exact:
-            subtract(rows[i, first:stop], share, rows[0, first:stop], exact)
+        if noiseless:
+            subtract(rows[i, first:stop], share, rows[0, first:stop], noiseless)
         elif share != 0:
             for s in range(column, end):
                 rows[i, s] -= share * rows[0, s]
@@ -139,11 +144,13 @@ def reflect(rows: Array, first: int, stop: int, gain: Array, exact: bool) -> flo
 
 
 @kernel
-def triangularise(rows: Array, count: int, first: int, stop: int, spare: Array, exact: bool) -> int:
+def triangularise(
+    rows: Array, count: int, first: int, stop: int, spare: Array, noiseless: bool
+) -> int:
     """Choose new sources so that the top ``count`` rows are lower triangular; return their rank."""
     rank = 0
     for i in range(count):
-        if reflect(rows[i:], first + rank, stop, spare, exact) != 0:
+        if reflect(rows[i:], first + rank, stop, spare, noiseless) != 0:
             rank += 1
     return rank
 

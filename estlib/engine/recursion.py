@@ -61,6 +61,8 @@ class Recursion(NamedTuple):
     def exact(self) -> bool:
         """Whether some combination of the readings has no noise."""
         H = self.noise[:, : -self.state.shape[2]]
+        if H.shape[1] == 1:
+            return not np.vecdot(H, H).all()
         return not is_definite(H @ H.mT).all()
 
     def covariances(self, start: Start, steps: int, gains: bool = True) -> Design:
@@ -189,7 +191,7 @@ class Loop(NamedTuple):
         later = Sources(mean, root=each[:, :finite].copy(), unseen=each[finite:])
         units = np.ones(work.size.states) if self.units is None else self.units
         least, overflow = 0.0 if self.units is None else least_loading(work), False
-        most = len(work.joint.loadings) - work.row.link  # sources of any one state
+        most = len(work.joint.loadings) - work.row.end  # sources of any one state
         first = Sources(*(np.empty((rows, 2 * most)) for rows in (len(mean), most, most)))
         while tapes:
             sources, columns, unseen, lost = backward(

@@ -18,20 +18,24 @@ matrix only chooses other sources, and changes no covariance. A step does that t
     x[k]       [   L     0  ]  ->  [ K √S    L̂ ]
     x[k+1]     [ A L   G √W ]      [ J √S    M ]      M  ->  [ next L   0 ]
 
-After ``update`` the reading loads on the first source alone, so its value fixes that source. The
+After ``update`` the reading loads on the first source alone, so it tells that source's value. The
 first column then gives the gains, ``K`` and ``J = A K + G W H' / S``, and drops out. The others
 give ``P̂ = L̂ L̂'`` and ``next P = M M'``: the first two arrays have the same covariance, so
 ``P = K S K' + L̂ L̂'``. There is no separate prediction: ``x[k+1]`` is updated along with ``x[k]``,
-to ``A x̄ + B u + J (y - C x̄ - D u)``. The components of ``y[k]`` are taken one at a time, each
-given those before it, so ``S`` is a number and nothing is inverted.
+to ``A x̄ + B u + J (y - C x̄ - D u)``.
+
+The components of ``y[k]`` are taken one at a time, so nothing is inverted. Within ``update``, the
+innovation, its variance and the gains are therefore those of one component *given the components
+before it*. The usual ones, a vector and the matrix ``S``, come from ``write_expected``.
 
 ``work.joint`` holds the means and that array. ``work.row`` says at which variable ``y``, ``x`` and
 ``x_next`` begin, and ``work.count`` how much of the array is in use. Several series of readings can
 share the loadings, and ``mean[s, i]`` is the mean of variable ``i`` in series ``s``.
 
 The ordinary filter has ``count.diffuse == count.equations == 0`` and ``units is None``. The rest
-serves a start or an input of which nothing is known: see ``diffuse``. The calls into ``rounding``
-only watch for lost digits. ``@inlined`` and ``unsigned`` change nothing but numba's speed.
+serves a start of which nothing is known, or such an input ``v``, which adds ``F v`` to ``y[k]`` and
+``E v`` to ``x[k+1]``: see ``diffuse``. The calls into ``rounding`` only watch for lost digits.
+``@inlined`` and ``unsigned`` change nothing but numba's speed.
 """
 
 import numpy as np
@@ -40,7 +44,7 @@ from estlib.core.linalg import EPS, Array
 from estlib.engine import diffuse, rounding
 from estlib.engine.compiling import inlined, unsigned
 from estlib.engine.loadings import copy, dot, multiply, reflect, triangularise
-from estlib.engine.work import Equation, Options, Step, Work
+from estlib.engine.work import Matrices, Options, Step, Work
 
 LOG_ROOT_2PI = float(np.log(2 * np.pi) / 2)
 
@@ -52,8 +56,8 @@ def advance(work: Work, units: Array | None, options: Options) -> None:
     for s in range(work.size.series + work.count[0].diffuse):
         for i in range(work.size.states):
             mean[s, row.x + i] = mean[s, row.x_next + i]
-    work.count[0].variables = row.link
-    if options.gains:  # from a mean of zero, a reading of 1 leaves its gains in the means
+    work.count[0].variables = row.end
+    if options.gains:  # off when filtering. From a mean of 0, a reading of 1 moves it to its gain
         mean[: work.size.series] = 0.0
         if units is not None:
             work.diffuse.equations[: work.size.series] = 0.0
@@ -71,14 +75,14 @@ def form_joint(work: Work, step: Step, units: Array | None, options: Options) ->
 
     if not step.steady:  # the sources are the columns of L, and then this step's noises
         L, width = work.root, count.root_columns
-        count.fixed, count.sources = 0, width + step.reading.noise.shape[1]
+        count.used, count.sources = 0, width + step.reading.noise.shape[1]
         y, x = loadings[row.y : row.x], loadings[row.x : row.x_next]
-        x_next = loadings[row.x_next : row.link]
-        multiply(step.reading.state, L, y, options.exact)  # C L
+        x_next = loadings[row.x_next : row.end]
+        multiply(step.reading.state, L, y, options.noiseless)  # C L
         copy(step.reading.noise, to=y[:, width:])  # H √W
         copy(L, to=x)
         x[:, width : count.sources] = 0.0
-        multiply(step.transition.state, L, x_next, options.exact)  # A L
+        multiply(step.transition.state, L, x_next, options.noiseless)  # A L
         copy(step.transition.noise, to=x_next[:, width:])  # G √W
     if count.diffuse or step.reading.unknown.size:
         diffuse.form_loadings(work, step, units)
@@ -87,7 +91,7 @@ def form_joint(work: Work, step: Step, units: Array | None, options: Options) ->
 
 
 @inlined
-def _predict_mean(work: Work, equation: Equation, u: Array, first_row: int) -> None:
+def _predict_mean(work: Work, equation: Matrices, u: Array, first_row: int) -> None:
     """The mean of an equation's left side, whose variables begin at ``first_row``."""
     mean = work.joint.mean
     for s in range(work.size.series):
@@ -106,7 +110,9 @@ def update(work: Work, step: Step, units: Array | None, options: Options, p: int
     series = work.size.series
     for s in range(series):  # the innovation takes the place of the prediction
         mean[s, p] = step.y[s, p] - mean[s, p]
-    if count.diffuse and diffuse.eliminate_by_reading(work, step, units, options.exact, p):
+    for j in range(series, series + count.diffuse):  # so do its loadings on the diffuse sources
+        mean[j, p] = -mean[j, p]
+    if count.diffuse and diffuse.eliminate_by_reading(work, step, units, options.noiseless, p):
         for s in range(series):
             loglik[s] -= LOG_ROOT_2PI
         rounding.note_reading(work, step, p, np.inf, options.gains)
@@ -116,11 +122,11 @@ def update(work: Work, step: Step, units: Array | None, options: Options, p: int
     # gain[p] the gains K and J. A steady step keeps those of the step before.
     if not step.steady:
         rows = loadings[p : count.variables]
-        innovation_std[p] = reflect(rows, count.fixed, count.sources, gain[p, p:], options.exact)
+        innovation_std[p] = reflect(rows, count.used, count.sources, gain[p, p:], options.noiseless)
         if innovation_std[p] > 0:
-            count.fixed += 1  # that source's column drops out
+            count.used += 1  # that source's column drops out
     std = innovation_std[p]
-    if std == 0:  # the reading has no noise, and the past has fixed it: it can tell nothing new
+    if std == 0:  # the reading has no noise, and the past predicts it exactly: it tells nothing
         if not options.lenient:
             rounding.require_agreement(work, step, p)
         return
@@ -141,7 +147,7 @@ def update(work: Work, step: Step, units: Array | None, options: Options, p: int
 
 @inlined
 def next_root(work: Work, options: Options) -> None:
-    """Find the next ``L`` from ``M``, the loadings of ``x[k+1]`` on the sources that are not fixed.
+    """Find the next ``L`` from ``M``, the loadings of ``x[k+1]`` on the sources that are left.
 
     ``M`` is a root of the next ``P`` already, but each step's noise adds columns to it. So it is
     made triangular, which leaves at most n. That can wait while ``work.root`` has spare columns.
@@ -149,10 +155,11 @@ def next_root(work: Work, options: Options) -> None:
     """
     L, count, n = work.root, work.count[0], work.size.states
     M = work.joint.loadings[work.row.x_next : count.variables]
-    first, width = count.fixed, count.sources - count.fixed
-    if width > L.shape[1] or L.shape[1] == n:
+    first, width = count.used, count.sources - count.used
+    can_wait = L.shape[1] > n and width <= L.shape[1]
+    if not can_wait:
         spare_row = work.joint.gain[-1]
-        width = triangularise(M, n, first, count.sources, spare_row, options.exact)
+        width = triangularise(M, n, first, count.sources, spare_row, options.noiseless)
     copy(M[:n, first : first + width], to=L)
     L[:, width:] = 0.0
     count.root_columns = width

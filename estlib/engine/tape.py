@@ -57,14 +57,14 @@ def _write(tape: Array, at: int, block: Array) -> int:
 def write_state(tape: Array, at: int, work: Work) -> int:
     """Write the first part of a record, and add the sources of ``x[k]`` to the variables."""
     count, row, series = work.count[0], work.row, work.size.series
-    mean, links = work.joint.mean[: series + count.diffuse], work.joint.loadings[row.link :]
+    mean, links = work.joint.mean[: series + count.diffuse], work.joint.loadings[row.end :]
     finite = count.root_columns
-    count.variables = row.link + finite + count.diffuse
-    mean[:, row.link :], links[: finite + count.diffuse] = 0.0, 0.0
+    count.variables = row.end + finite + count.diffuse
+    mean[:, row.end :], links[: finite + count.diffuse] = 0.0, 0.0
     for j in range(finite):
         links[j, j] = 1.0
     for j in range(count.diffuse):
-        mean[series + j, row.link + finite + j] = 1.0
+        mean[series + j, row.end + finite + j] = 1.0
     at = _write(tape, at, work.root[:, :finite])
     return _write(tape, at, mean[:, row.x : row.x_next])
 
@@ -72,9 +72,9 @@ def write_state(tape: Array, at: int, work: Work) -> int:
 @kernel
 def write_link(tape: Array, at: int, work: Work, finite: int) -> int:
     """Write the rest of the record. ``x[k]`` had so many ``finite`` sources."""
-    count, top, bottom = work.count[0], work.row.link, work.count[0].variables
-    diffuse, unfixed = bottom - top - finite, count.sources - count.fixed
-    at = _write(tape, at, work.joint.loadings[top:bottom, count.fixed : count.sources])
+    count, top, bottom = work.count[0], work.row.end, work.count[0].variables
+    diffuse, unfixed = bottom - top - finite, count.sources - count.used
+    at = _write(tape, at, work.joint.loadings[top:bottom, count.used : count.sources])
     at = _write(tape, at, work.joint.mean[: work.size.series + diffuse, top:bottom])
     for i, number in enumerate((finite, diffuse, unfixed, count.root_columns, count.diffuse)):
         tape[at + i] = number

@@ -13,10 +13,14 @@ from estlib.core.linalg import Array
 def natural_units(state: Array, noise: Array, unknown: Array) -> tuple[Array, Array]:
     """The units of the states and of the unknown inputs, for the stacks of a ``Recursion``."""
     n, m = state.shape[2], state.shape[1] - state.shape[2]
-    causes = np.concatenate([usual_size(state), usual_size(unknown)], axis=1)
+    causes = usual_size(state)
+    if unknown.size:
+        causes = np.concatenate([causes, usual_size(unknown)], axis=1)
     reads, moves, spread = causes[:m], causes[m:], usual_size(np.sqrt(np.vecdot(noise, noise)))
+    coupled = np.count_nonzero(moves) > np.count_nonzero(moves.diagonal())
 
-    if len(state) == 1:  # a harmonic's two states share a unit, even if its sine is only rounding
+    # A harmonic's two states share a unit, even if its sine is only rounding.
+    if coupled and len(state) == 1:
         A, sizes = state[0, m:], moves[:, :n]
         sizes[(A == -A.T) & (sizes > 0) & (sizes < 1e-12 * sizes.diagonal())] = 1
 
@@ -29,14 +33,10 @@ def natural_units(state: Array, noise: Array, unknown: Array) -> tuple[Array, Ar
             scale = np.where(scale > 0, scale, reads[:, :n] @ reach)
         scale[scale == 0] = 1
 
-    # A longer way to the readings counts only if it is far stronger, so that loops add nothing.
     weight = (reads / scale[:, None]).max(axis=0)
-    np.fill_diagonal(moves, 0)
-    for _ in range(n):
-        later = (weight[:n, None] * moves).max(axis=0)
-        if not (stronger := later > 1e3 * weight).any():
-            break
-        weight = np.where(stronger, later, weight)
+    if coupled:
+        np.fill_diagonal(moves, 0)
+        weight = _by_longer_ways(weight, moves)
 
     # What no reading sees is measured by what moves it.
     unit = 1 / np.where(weight > 0, weight, np.inf)
@@ -44,6 +44,16 @@ def natural_units(state: Array, noise: Array, unknown: Array) -> tuple[Array, Ar
         moved = np.append(moves @ unit, np.zeros(len(unit) - n)) * (unit == 0)
         unit = unit + moved if moved.any() else np.where(unit > 0, unit, 1)
     return unit[:n], unit[n:]
+
+
+def _by_longer_ways(weight: Array, moves: Array) -> Array:
+    """A longer way to the readings counts only if it is far stronger, so that loops add nothing."""
+    for _ in range(len(moves)):
+        later = (weight[: len(moves), None] * moves).max(axis=0)
+        if not (stronger := later > 1e3 * weight).any():
+            break
+        weight = np.where(stronger, later, weight)
+    return weight
 
 
 def usual_size(stack: Array) -> Array:

@@ -18,7 +18,7 @@ COUNT = _record_type(
     ("root_columns", int),  # columns of L that are in use
     ("variables", int),  # rows of the joint loadings that are in use
     ("sources", int),  # columns of them that are in use
-    ("fixed", int),  # the first so many sources have been fixed by this step's readings
+    ("used", int),  # the first so many sources are used up: this step's readings gave their values
     ("diffuse", int),  # diffuse sources that are left
     ("equations", int),  # equations that wait to be solved for them
     ("diffuse_steps", int),  # steps for which there have been any
@@ -48,7 +48,7 @@ class Rows(NamedTuple):
     y: int
     x: int
     x_next: int
-    link: int  # the smoother's own variables: see `tape`
+    end: int  # of x[k+1]. The smoother keeps variables of its own from here on: see `tape`
 
 
 class Joint(NamedTuple):
@@ -85,7 +85,7 @@ class Work(NamedTuple):
 
     size: Sizes
     row: Rows
-    count: Any  # an array of one COUNT
+    count: Any  # one COUNT, which numba can change only inside an array: hence `count[0]`
     root: Array  # L, with P = L L'; shape (n, n or a few more)
     joint: Joint
     diffuse: Any  # a Diffuse, or None if the model has no units
@@ -97,13 +97,13 @@ class Work(NamedTuple):
     ) -> "Work":
         """Room for a model with so many noises and unknown inputs, before its first step."""
         series, m, n = size
-        row = Rows(y=0, x=m, x_next=m + n, link=m + 2 * n)
+        row = Rows(y=0, x=m, x_next=m + n, end=m + 2 * n)
         directions = start.diffuse.T[start.diffuse.any(axis=0)]
         most_diffuse = n + 2 * inputs if inputs else len(directions)
         columns = n
         if n >= 8 and 3 * (noises - m) <= n // 2:  # few noises: `next_root` can often wait
-            columns += min(n // 3, 4 * noises)
-        variables = row.link + (columns + len(directions) if smooth else 0)
+            columns += min(n // 2, 4 * noises)
+        variables = row.end + (columns + len(directions) if smooth else 0)
         sources = columns + max(noises, m + n) + most_diffuse + inputs
 
         count, root = np.zeros(1, COUNT), np.zeros((n, columns))
@@ -115,7 +115,7 @@ class Work(NamedTuple):
             innovation_std=np.zeros(m),
             loglik=np.zeros(series),
         )
-        joint.mean[:series, row.x_next : row.link] = start.mean
+        joint.mean[:series, row.x_next : row.end] = start.mean
         rounding = Rounding(
             largest_reading=np.zeros(m),
             terms=np.zeros((series, m)),
@@ -128,14 +128,14 @@ class Work(NamedTuple):
         diffuse = Diffuse(
             equations=np.zeros((series + most_diffuse, most_diffuse + m)),
             equation_scale=np.zeros(most_diffuse + m),
-            variable_scale=np.zeros(row.link),
+            variable_scale=np.zeros(row.end),
             origin=np.eye(most_diffuse, n + 2),
             inflation=np.zeros(1),
         )
         # Each diffuse source starts with a length of one unit.
         in_units, d = directions / units, len(directions)
         lengths = np.sqrt(np.vecdot(in_units, in_units))
-        joint.mean[series : series + d, row.x_next : row.link] = directions / lengths[:, None]
+        joint.mean[series : series + d, row.x_next : row.end] = directions / lengths[:, None]
         diffuse.origin[:d, LOG_LENGTH] = log_lengths = -np.log(lengths)
         joint.loglik[:] = log_lengths.sum()
         return cls(size, row, count, root, joint, diffuse, rounding)
@@ -164,7 +164,7 @@ def _copy_record(record: Any) -> Any:
     return np.ndarray(1, record.dtype, bytearray(record.tobytes()))  # faster than its copy()
 
 
-class Equation(NamedTuple):
+class Matrices(NamedTuple):
     """``state @ x[k] + known @ u[k] + unknown @ v[k] + noise @ ε``, for standard noise ``ε``."""
 
     state: Array  # C or A
@@ -177,8 +177,8 @@ class Step(NamedTuple):
     """The model and the data at step ``k``."""
 
     k: int
-    reading: Equation  # for y[k]
-    transition: Equation  # for x[k+1]
+    reading: Matrices  # for y[k]
+    transition: Matrices  # for x[k+1]
     y: Array  # (series, m)
     u: Array  # (1 or series, known inputs)
     steady: bool  # the covariances and gains are those of the step before
@@ -187,10 +187,10 @@ class Step(NamedTuple):
 class Options(NamedTuple):
     """What stays the same throughout a pass."""
 
-    exact: bool  # a reading may have no noise, so a loading that cancels must be exactly zero
+    noiseless: bool  # a reading may have no noise, so a loading that cancels must be exactly zero
     lenient: bool  # such a reading need not agree with the past
     smoothing: bool  # the smoother will follow, so each step is written on its tape
-    gains: bool  # every step starts from a mean of zero, so that unit readings give its gains
+    gains: bool  # no data are filtered: `Recursion.covariances` feeds in 1s to find the gains
 
 
 class Estimates(NamedTuple):
