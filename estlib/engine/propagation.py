@@ -41,10 +41,11 @@ class LinearError:
         raise NotImplementedError
 
     def variances(self, noise: Array, cov0: Array, since: int = 0) -> Array:
-        """The variance of each component of the error. Steps before ``since`` are left incomplete.
+        """The variance of each component of the error, shape (N, components).
 
         ``noise`` holds the covariances of the ``w[k]``, which are uncorrelated, and ``cov0`` that
         of ``d``. The result is linear in both, so they may be any symmetric matrices.
+        Only the steps from ``since`` on are complete.
         """
         noise = np.broadcast_to(noise, (len(self.past), *noise.shape[1:]))
 
@@ -63,16 +64,18 @@ class LinearError:
 
     def _sum(self, causes: Array, start: Array, carry: Action, read: Action, since: int) -> Array:
         """The three terms of the error, for means or covariances that the matrices ``carry``."""
-        chunks = slices(len(self.past), chunk_length(len(self.first) ** 2))
+        length = chunk_length(len(self.first) ** 2)
+        wanted = slices(len(self.past), length, since)
         total, s = read(self.present, causes), carry(self.first, start)
-        for at in chunks:
+        for at in slices(since, length) + wanted:
             loop, drive = self.forward(at)
             states = scan(loop, carry(drive, causes[at]), s, carry)
-            total[at] += read(self.past[at], states[:-1])
+            if at.start >= since:
+                total[at] += read(self.past[at], states[:-1])
             s = states[-1]
         if self.future is not None:
             rho: Array | float = 0.0
-            for at in reversed([at for at in chunks if at.stop > since]):
+            for at in reversed(wanted):
                 back, lead = self.backward(at)
                 states = scan(back[::-1], carry(lead, causes[at])[::-1], rho, carry)[::-1]
                 total[at] += read(self.future[at], states[1:])
