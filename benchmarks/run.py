@@ -73,12 +73,23 @@ RACES: list[tuple[str, str, Callable[[], cases.Case]]] = [
     ),
     ("The same, nothing missing", "statsmodels", partial(series, 40, 10, 5000, 0)),
 ]
-README = (Path(__file__).resolve().parents[1] / "README.md").read_text("utf-8")
+ROOT = Path(__file__).resolve().parents[1]
+README = (ROOT / "README.md").read_text("utf-8")
 EXAMPLES = re.findall(r"```python\n(.*?)```", README, re.DOTALL)
 LARGE = "el.KalmanFilter(el.DiscreteSystem(1, 1), 1, cov0={}).{}(np.ones(100_000))"
+LAB = f"""
+import pandas as pd, papermill
+k, months = np.arange(120), pd.period_range("2010-01", periods=120, freq="M")
+depth = 10 + k / 50 + np.sin(k * np.pi / 6) + np.random.default_rng(0).normal(0, 0.3, 120)
+pd.DataFrame(dict(month=months, depth=depth)).to_csv("well.csv", index=False)
+given = dict(path="well.csv", time_column="month", value_columns="depth", seasons=12, horizon=24)
+lab = {str(ROOT / "book/labs/forecast.ipynb")!r}
+papermill.execute_notebook(lab, "out.ipynb", given, progress_bar=False)
+"""
 PROGRAMS = {
     "The README's first example": EXAMPLES[0],
     "The README's second example": EXAMPLES[1],
+    "The README's forecast lab": LAB,
     "A filter of 100,000 steps": LARGE.format(1, "run"),
     "A smoother of 100,000 steps, from a diffuse start": LARGE.format('"diffuse"', "smooth"),
 }
@@ -198,7 +209,7 @@ def first_calls() -> None:
         environment = {"NUMBA_CACHE_DIR": cache, "ESTLIB_COMPILE": str(int(always_compile))}
         command = [sys.executable, "-c", f"import numpy as np, estlib as el\n{code}"]
         start = time.perf_counter()
-        subprocess.check_output(command, env=os.environ | environment)
+        subprocess.check_output(command, cwd=cache, env=os.environ | environment)
         return time.perf_counter() - start
 
     header("Program", "Empty cache (s)", "Full cache (s)", "Empty ÷ full")

@@ -49,8 +49,10 @@ def _is_masked(x: object) -> bool:
     return any(map(_is_masked, x)) if isinstance(x, (list, tuple)) else isinstance(x, MaskedArray)
 
 
-def _is_date(x: object) -> bool:
-    return isinstance(x, date | timedelta) or hasattr(x, "freq")
+def is_date(value: object) -> bool:
+    """Whether this is one date, period or duration."""
+    kinds = date | timedelta | np.datetime64 | np.timedelta64
+    return isinstance(value, kinds) or hasattr(value, "ordinal")  # as a pandas Period has
 
 
 def _with_nan(value: Any) -> NDArray[Any]:
@@ -68,7 +70,7 @@ def _with_nan(value: Any) -> NDArray[Any]:
 def _numbers(value: Any, real: bool) -> NDArray[Any]:
     """Any array of numbers, with NaN where one is missing."""
     raw = _with_nan(value)
-    if raw.dtype.kind in "Mm" or (raw.dtype.kind == "O" and raw.size and _is_date(raw.flat[0])):
+    if raw.dtype.kind in "Mm" or (raw.dtype.kind == "O" and raw.size and is_date(raw.flat[0])):
         raise TypeError(
             "got dates or durations. Count time in a unit of your choice, as in "
             '(dates - dates[0]) / np.timedelta64(1, "D"). '
@@ -267,7 +269,7 @@ def as_series(
 def warn_of_dated_row(value: object, size: int, name: str) -> None:
     """Warn if a Series over time is about to be read as the ``size`` components of one row."""
     index = labels_of(value) if size > 1 and getattr(value, "shape", None) == (size,) else None
-    if index is not None and _is_date(index[0]):
+    if index is not None and is_date(index[0]):
         warn(
             f"{name} has {size} dates, but is read as one row of {size} components, all at one "
             f"time. For one reading at each date, give a C that varies as a stack of shape "

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from estlib.core.checks import as_count, as_series, require_fits, require_sorted
+from estlib.core.checks import as_count, as_series, is_date, require_fits, require_sorted
 from estlib.core.errors import EstlibError, warn
 from estlib.core.labels import is_default, labels_of, same_order
 from estlib.core.linalg import Array
@@ -15,7 +15,7 @@ from estlib.core.simulation import as_input
 from estlib.core.systems import System
 from estlib.core.times.axis import TimeAxis
 from estlib.core.times.calendar import JITTER
-from estlib.core.times.dates import are_dates, is_date, readings_of_text
+from estlib.core.times.dates import are_dates, readings_of_text
 
 
 def extended(data: Series, system: System, ahead: Any, u: ArrayLike | None, cost: int) -> Series:

@@ -1,7 +1,7 @@
 """How the engine's loops run: as Python for small jobs, and compiled by numba for the rest.
 
 Compiling a loop takes many seconds, so a loop that is not yet in numba's cache is interpreted until
-the process has spent its ``allowance`` on that. The last bits of the results differ between the
+the process has spent a few seconds on that loop. The last bits of the results differ between the
 two. ``ESTLIB_COMPILE=1`` always compiles, and ``NUMBA_DISABLE_JIT=1`` never does.
 
 Import this module and the loops only when they are needed: numba is slow to load.
@@ -11,7 +11,7 @@ import os
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial, update_wrapper
+from functools import update_wrapper
 from typing import Any, cast
 
 import numpy as np
@@ -27,8 +27,6 @@ OPTIONS: Any = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrap
 OPERATION_SECONDS = 4e-7  # what Python takes to multiply two entries of arrays and add the result
 CALL_SECONDS = 1e-3  # what numba takes to find that it has no code for a call
 
-allowance = 0.0 if os.environ.get("ESTLIB_COMPILE") == "1" else 5.0  # seconds left to interpret
-
 # The helpers of a loop. Each stays a Python function, and is compiled with a loop that calls it.
 kernel = register_jitable(**OPTIONS, forceinline=False)  # or it would take its caller's setting
 inlined = register_jitable(**OPTIONS, forceinline=True)  # quicker to call, slower to compile
@@ -37,32 +35,29 @@ summing = register_jitable(  # inlined, and free to sum in any order
 )
 
 
-def compiled(
-    function: Callable[..., Any] | None = None, *, operations: Callable[..., float] | None = None
-) -> Any:
-    """Decorate a loop, as ``@compiled(operations=count)`` or as bare ``@compiled``.
+def compiled(operations: Callable[..., float], patience: float = 5.0) -> Callable[[Any], Any]:
+    """Decorate a loop that is interpreted for ``patience`` seconds in all, and then compiled.
 
-    ``count`` takes the loop's arguments, and returns about how many multiplications and additions
-    of array entries the call will make, counting each pair once. A factor of two does no harm.
-    A bare loop has no such estimate, and so compiles on its first call.
+    The longer a loop takes to compile, the more patience it deserves. ``operations`` takes the
+    loop's arguments, and returns about how many multiplications and additions of array entries the
+    call will make, counting each pair once. A factor of two does no harm.
 
     The loop must be valid Python too. Arguments go by position. Take unsigned indices from
     ``unsigned``, and divide only by numpy's floats: Python's own raise an error at zero.
     Return only numbers: numba can crash if a Ctrl-C is pending when it hands back an array.
     """
-    if function is None:
-        return partial(compiled, operations=operations)
-    return update_wrapper(_CompiledLoop(function, operations), function)
+    patience = 0.0 if os.environ.get("ESTLIB_COMPILE") == "1" else patience
+    return lambda function: update_wrapper(_CompiledLoop(function, operations, patience), function)
 
 
 class _CompiledLoop:
     """A loop that runs its machine code if there is any, and otherwise interprets or compiles."""
 
-    def __init__(self, function: Callable[..., Any], operations: Callable[..., float] | None):
+    def __init__(self, function: Callable[..., Any], operations: Any, patience: float) -> None:
         # numba renews its cache only when the function's own file changes. It files the code under
         # the function's name, so the name gets a fingerprint of all the sources that it may use.
         function.__qualname__ += "_" + fingerprint()
-        self.function, self.operations = function, operations
+        self.function, self.operations, self.patience = function, operations, patience
         self.files: CacheFiles | None = None
         _loops.add(function)
         if vars(config)["DISABLE_JIT"]:
@@ -84,7 +79,9 @@ class _CompiledLoop:
             if self.files is None or _signature(arguments) in self.dispatcher.signatures:
                 raise  # the loop itself has failed, not the loading
             self._do_without_cache()
-        if self.operations and _spend(self.operations(*arguments)):
+        seconds = CALL_SECONDS + OPERATION_SECONDS * self.operations(*arguments)
+        if seconds <= self.patience:
+            self.patience -= seconds  # threads that race here overdraw it a little
             return self._interpret(*arguments)
         self._compile(_signature(arguments))
         return self.dispatcher(*arguments)
@@ -115,16 +112,6 @@ class _CompiledLoop:
 
 def _signature(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
     return tuple(map(typeof, arguments))
-
-
-def _spend(operations: float) -> bool:
-    """Take a job from the allowance, if it fits. Threads that race here overdraw it a little."""
-    global allowance
-    seconds = CALL_SECONDS + OPERATION_SECONDS * operations
-    if seconds > allowance:
-        return False
-    allowance -= seconds
-    return True
 
 
 class _NoMachineCode(Exception):

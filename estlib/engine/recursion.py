@@ -106,9 +106,9 @@ class Recursion(NamedTuple):
         shapes = [(N, n), (N, n, n), (N + 1, n), (N + 1, n, n), (N, m), (N * room, m, m), ()]
         result = Pass(*(np.empty((series, *shape)) for shape in shapes))
         for group in groups:
-            pieces = part(y[group], u if len(u) == 1 else u[group], group)
-            for whole, piece in zip(result, pieces, strict=True):
-                whole[group] = piece
+            results = part(y[group], u if len(u) == 1 else u[group], group)
+            for whole, own in zip(result, results, strict=True):
+                whole[group] = own
         return result
 
     def loop(self, diffuse: bool) -> "Loop":

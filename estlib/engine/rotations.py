@@ -79,7 +79,7 @@ def _operations(state: State, data: Data, h: Array, P: Array) -> int:
     return (rows * (p + 4) ** 2 + len(h) * (p + 1) ** 3) // 2
 
 
-@compiled(operations=_operations)
+@compiled(operations=_operations, patience=1.0)
 def rotate(state: State, data: Data, h: Array, P: Array) -> None:
     """Absorb the rows of ``data``, writing ``h`` and ``P`` after each of the last ``len(h)``."""
     (T, r, energy), (X, y, noise) = state, data

@@ -79,7 +79,7 @@ def _operations(model: Model, variances: Array, _: Record, __: Sums, begin: int,
     return len(variances) * (end - begin) * model.operations
 
 
-@compiled(operations=_operations)
+@compiled(operations=_operations, patience=1.0)
 def likelihoods(
     model: Model, variances: Array, record: Record, sums: Sums, begin: int, end: int
 ) -> None:

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estlib.core.checks import as_array, warn_of_dated_row
+from estlib.core.checks import as_array, is_date, warn_of_dated_row
 from estlib.core.errors import EstlibError
 from estlib.core.gaps import blank, known_input, may_have_gaps, undescribed
 from estlib.core.labels import Named, labels_of, same_order
@@ -17,7 +17,7 @@ from estlib.core.sampling import Sampler, Steps
 from estlib.core.spacing import check_steps
 from estlib.core.systems import ContinuousSystem, reads_path
 from estlib.core.times.axis import TimeAxis
-from estlib.core.times.dates import is_date, time_of
+from estlib.core.times.dates import time_of
 from estlib.engine.recursion import Loop, Recursion
 from estlib.engine.work import Output, read_only
 from estlib.filters.model import FilterModel, model_of

@@ -74,8 +74,8 @@ def test_a_log_a_short_call_and_a_switch_show_nothing(stderr, monkeypatch):
 def test_compiling_is_a_task_and_interpreting_is_not(monkeypatch):
     labels = []
     monkeypatch.setattr(progress._line, "begin", labels.append)
-    monkeypatch.setattr(compiling, "allowance", 5.0)
-    loop = compiling.compiled(eval("lambda size: size"), operations=lambda size: size)  # no cache
+    monkeypatch.delenv("ESTLIB_COMPILE")
+    loop = compiling.compiled(lambda size: size)(eval("lambda size: size"))  # no cache
     assert loop(1) == 1 and numba.njit(lambda: 2)() == 2 and not labels
     assert loop(10**9) == loop(10**9) == 10**9
     assert len(labels) == 1 and "compiling" in labels[0]

@@ -76,6 +76,14 @@ def test_small_jobs_add_up(tmp_path):
     assert said == "interpreted interpreted compiled"
 
 
+def test_one_loop_does_not_use_up_the_patience_of_another(tmp_path):
+    """A fit's search compiles in seconds. Its few runs of the filter must not compile that too."""
+    code = "import numpy as np, estlib as el; y = np.random.default_rng(0).normal(size=60)\n"
+    code += "el.fit_noise(el.structural(True, 4), y).smooth()"
+    python(tmp_path, code, NUMBA_CACHE_DIR=str(tmp_path))
+    assert [path.name.split(".")[0] for path in tmp_path.rglob("*.nbc")] == ["score"]
+
+
 def test_the_switches(tmp_path):
     assert probe(tmp_path, "print(tier(SMALL))", ESTLIB_COMPILE="1") == "compiled"
     assert probe(tmp_path, "print(tier(LARGE))", NUMBA_DISABLE_JIT="1") == "interpreted"
@@ -140,7 +148,7 @@ print(set(tiers[1::4]), set(tiers[2::4]))
 
 
 def test_a_loop_that_fails_is_not_run_again():
-    @compiling.compiled
+    @compiling.compiled(lambda calls: 1)
     def fail(calls):
         calls[0] += 1
         raise ValueError("from the loop")

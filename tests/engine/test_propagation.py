@@ -8,7 +8,7 @@ import estlib as el
 from estlib.core import chunks
 from estlib.core.linalg import blocks
 from estlib.engine.augmented import AugmentedFilter
-from estlib.engine.estimators import SmootherError, filter_error
+from estlib.engine.error_equations import SmootherError, filter_error
 from estlib.filters.model import model_of
 
 N, n, m, r = 14, 3, 2, 4

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from estlib.core.checks import as_list, require_sorted
+from estlib.core.checks import as_list, is_date, require_sorted
 from estlib.core.errors import EstlibError, optional, warn
 from estlib.core.linalg import Array
 from estlib.core.times.calendar import Counts, Rule, Weekly, find_rule, median_step
@@ -18,7 +18,6 @@ from estlib.core.times.dates import (
     DAYS,
     are_dates,
     days_since,
-    is_date,
     kind_of,
     readings_of_text,
     stamps_of,

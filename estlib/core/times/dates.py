@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from estlib.core.checks import as_number
+from estlib.core.checks import as_number, is_date
 from estlib.core.errors import EstlibError
 from estlib.core.times.text import read_date
 
@@ -19,12 +19,6 @@ DAYS = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1, "week
 DAYS |= {"month": 365.25 / 12, "quarter": 365.25 / 4, "year": 365.25}
 # The short names of those units. A small "m" could be a minute or a month, so it is neither.
 _UNITS = dict(zip(["s", "min", "h", "d", "w", "M", "q", "y"], DAYS, strict=True))
-
-
-def is_date(value: object) -> bool:
-    """Whether this is one date, period or duration."""
-    kinds = date | timedelta | np.datetime64 | np.timedelta64
-    return isinstance(value, kinds) or hasattr(value, "ordinal")  # as a pandas Period has
 
 
 def are_dates(values: Any) -> bool:

@@ -17,7 +17,7 @@ from estlib.core.results import abscissa
 from estlib.core.sampled import sample
 from estlib.core.series import Series
 from estlib.engine.augmented import AugmentedFilter
-from estlib.engine.estimators import SmootherError
+from estlib.engine.error_equations import SmootherError
 from estlib.engine.recursion import Recursion
 from estlib.engine.start import Start
 from estlib.filters.minimax.basis import basis_of

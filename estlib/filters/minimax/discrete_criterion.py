@@ -18,7 +18,7 @@ from estlib.core.errors import EstlibError
 from estlib.core.linalg import Array, diagonal, outer, product, scales, symmetric
 from estlib.core.sampled import sample
 from estlib.core.systems import System
-from estlib.engine.estimators import filter_error
+from estlib.engine.error_equations import filter_error
 from estlib.engine.propagation import congruence, scan
 from estlib.engine.recursion import Recursion
 from estlib.engine.start import Start
