@@ -15,7 +15,8 @@ from estlib.core.simulation import as_input
 from estlib.core.systems import System
 from estlib.core.times.axis import TimeAxis
 from estlib.core.times.calendar import JITTER
-from estlib.core.times.dates import are_dates, readings_of_text
+from estlib.core.times.dates import are_dates
+from estlib.core.times.labels import readings_of_text
 
 
 def extended(data: Series, system: System, ahead: Any, u: ArrayLike | None, cost: int) -> Series:

@@ -18,7 +18,7 @@ def known_input(system: System, u: Array, y: Array, times: Array, first: int = 0
 
     The readings ``y`` are those of the steps from ``first`` on, or at ``times``.
     """
-    if surely_finite(u) or not (unknown := np.isnan(u)).any():
+    if not u.size or surely_finite(u) or not (unknown := np.isnan(u)).any():
         return u
     at = times if system.continuous else first + np.arange(u.shape[1])
     c = system.coefficients(at, missing=True)

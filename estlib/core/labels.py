@@ -10,10 +10,8 @@ Named = dict[str, Any]  # a pandas Index, or None, for each argument
 
 def labels_of(value: object, axis: int = 0) -> Any:
     """The labels along one axis of a DataFrame, or the only ones of a Series; or else None."""
-    pandas = sys.modules.get("pandas")
-    if pandas and isinstance(value, (pandas.Series, pandas.DataFrame)):
-        return value.axes[min(axis, value.ndim - 1)]
-    return None
+    axes = getattr(value, "axes", None)
+    return axes[min(axis, len(axes) - 1)] if isinstance(axes, list) else None
 
 
 def same_order(named: Named) -> Named:

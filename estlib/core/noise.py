@@ -152,7 +152,9 @@ def as_step_noise(noise: NoiseLike, split: Split) -> Coefficient:
     """The noise of a discrete system, as from ``as_noise``. A variance in a stack may be NaN."""
     given: Any = noise.measurement if isinstance(noise, Noise) else noise
     name = "noise.measurement" if isinstance(noise, Noise) else "noise"
-    R = np.zeros(0) if callable(given) else as_array(given, name, missing=True, copy=False)
+    if callable(given) or getattr(given, "ndim", 3) != 3:
+        return as_noise(noise, split, "noise", False)
+    R = as_array(given, name, missing=True, copy=False)
     if R.ndim != 3 or R.shape[1] != R.shape[2] or surely_finite(R):
         return as_noise(noise, split, "noise", False)
     absent = np.isnan(diagonal(R))

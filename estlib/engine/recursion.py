@@ -197,12 +197,13 @@ class Loop(NamedTuple):
             sources, columns, unseen, lost = backward(
                 *tapes.pop(), later, out, first, units, least, self.exact
             )
-            later = Sources(
-                first.mean[:, :sources].copy(),
-                first.root[:sources, :columns].copy(),
-                first.unseen[:unseen, :sources].copy(),
-            )
             overflow |= lost
+            if tapes:
+                later = Sources(
+                    first.mean[:, :sources].copy(),
+                    first.root[:sources, :columns].copy(),
+                    first.unseen[:unseen, :sources].copy(),
+                )
         if overflow:
             warn(
                 "the first smoothed variances overflow, and those states are NaN: a diffuse state "

@@ -1,6 +1,5 @@
 """The time axis: the one object that decides what the times of a series mean."""
 
-import re
 import sys
 from datetime import date
 from functools import cached_property
@@ -19,8 +18,14 @@ from estlib.core.times.dates import (
     are_dates,
     days_since,
     kind_of,
-    readings_of_text,
     stamps_of,
+)
+from estlib.core.times.labels import (
+    doubt_about,
+    is_doubtful,
+    is_sorted,
+    readings_of_text,
+    with_text_read,
 )
 
 
@@ -44,7 +49,7 @@ class TimeAxis:
                 f"got the single value {labels!s}"
             )
         if np.iterable(labels):
-            labels = _read(labels, name)
+            labels = with_text_read(labels, name)
         self.name, self.labels, self.dated = name, labels, are_dates(labels)
         if self.dated:
             as_list(np.zeros(np.shape(labels)), name, size)
@@ -66,13 +71,13 @@ class TimeAxis:
                 warn(f"{name} lacks the times of some rows, so the rows count as even steps")
             return None
         if readings := readings_of_text(index):
-            if _is_doubtful(index, readings):
-                if not any(map(_is_sorted, readings)) and _is_sorted(readings[0][::-1]):
+            if is_doubtful(index, readings):
+                if not any(map(is_sorted, readings)) and is_sorted(readings[0][::-1]):
                     raise EstlibError(f"{name} must be sorted, but its dates run backwards")
                 if not quiet:
-                    warn(f"{_doubt(name)}. Until then the rows count as even steps")
+                    warn(f"{doubt_about(name)}. Until then the rows count as even steps")
                 return None
-            index = optional("pandas").Index(_read(index, name), name=index.name)
+            index = optional("pandas").Index(with_text_read(index, name), name=index.name)
         if index.dtype.kind in "iu":
             if not (index.is_monotonic_increasing or index.is_monotonic_decreasing):
                 return None
@@ -261,7 +266,7 @@ class TimeAxis:
         """Other labels, in any order, as values. A date with no zone is in this axis's zone."""
         if hasattr(self._last, "ordinal") and (are_dates(labels) or readings_of_text(labels)):
             labels = [optional("pandas").Period(label, self._last.freq) for label in labels]
-        labels = _read(labels, name)
+        labels = with_text_read(labels, name)
         if not (self.dated or are_dates(labels)):
             return as_list(labels, name)
         given, own = kind_of(next(iter(labels), None)), kind_of(self._last)
@@ -299,32 +304,3 @@ class TimeAxis:
         unit = next(units, "second" if length else "day")
         count = f"{length / DAYS[unit]:.6g}"
         return f"{count} {unit}" if count == "1" else f"{count} {unit}s"
-
-
-def _is_sorted(labels: list[Any]) -> bool:
-    try:
-        return labels == sorted(labels)
-    except TypeError:  # only some have a zone
-        return False
-
-
-def _is_doubtful(labels: Any, readings: list[list[Any]]) -> bool:
-    """Whether text could be other dates too. If only one reading is sorted, it is meant."""
-    candidates = sum(map(_is_sorted, readings)) or len(readings)
-    return candidates > 1 or not all(re.search(r"\d{4}", label) for label in labels)
-
-
-def _read(labels: Any, name: str) -> Any:
-    """The labels, with text read as dates if it holds them."""
-    if not (readings := readings_of_text(labels)):
-        return labels
-    if _is_doubtful(labels, readings):
-        raise EstlibError(_doubt(name))
-    return max(readings, key=_is_sorted)
-
-
-def _doubt(name: str) -> str:
-    return (
-        f"{name} holds dates as text, which have no century, or may have the day or the month "
-        "first: convert it by pandas.to_datetime, with a format"
-    )

@@ -1,7 +1,6 @@
 """Dates, periods and durations of every library, as numpy holds them."""
 
 import re
-from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta
 from typing import Any
 
@@ -10,7 +9,6 @@ from numpy.typing import NDArray
 
 from estlib.core.checks import as_number, is_date
 from estlib.core.errors import EstlibError
-from estlib.core.times.text import read_date
 
 Stamps = NDArray[Any]  # datetime64 or timedelta64
 
@@ -27,24 +25,6 @@ def are_dates(values: Any) -> bool:
     if kind != "O":
         return kind in "Mm"
     return any(map(is_date, np.asarray(values, dtype=object).flat[:1]))
-
-
-def readings_of_text(labels: Any) -> list[list[Any]]:
-    """Each way to read all these labels as dates or whole numbers. Other labels have none."""
-    if not isinstance(next(iter(labels), None), str):
-        return []
-    # Whole years, or fiscal years such as 2001-02, which would pass for months.
-    years = [re.fullmatch(r"(\d{4})(?:[-/](\d\d))?", str(label)) for label in labels]
-    if all(
-        y and (not y[2] or (len(years) > 1 and int(y[2]) == (int(y[1]) + 1) % 100)) for y in years
-    ):
-        return [[int(year[1]) for year in years if year]]
-    found: list[list[Any]] = []
-    for order in ("dmy", "mdy"):
-        with suppress(ValueError, TypeError, OverflowError):
-            if (dates := [read_date(str.strip(label), order) for label in labels]) not in found:
-                found.append(dates)
-    return found
 
 
 def days_in(duration: Any, name: str) -> float:
