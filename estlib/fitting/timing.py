@@ -69,7 +69,7 @@ def _in_steps(seasons: tuple[Season, ...], axis: TimeAxis) -> tuple[Season, ...]
         if season.is_count:
             _warn_of_closed_times(season, axis)
             counted.append(season)
-        elif season.is_duration and axis.can_be_filled and (steps := axis.steps_in(season.period)):
+        elif steps := _steps_in(season, axis):
             _require_two_steps(season, season.period / steps, axis)
             counted.append(season._replace(period=steps, is_duration=False))
         elif counts:
@@ -82,8 +82,14 @@ def _in_steps(seasons: tuple[Season, ...], axis: TimeAxis) -> tuple[Season, ...]
     return tuple(counted)
 
 
+def _steps_in(season: Season, axis: TimeAxis) -> float | None:
+    """How many steps make a duration, if that is a fixed number with room for its harmonics."""
+    steps = axis.steps_in(season.period) if season.is_duration and axis.can_be_filled else None
+    return steps if steps and 2 * (season.harmonics or 0) <= steps else None
+
+
 def _warn_of_closed_times(season: Season, axis: TimeAxis) -> None:
-    if (meant := duration_meant(season.period, axis)) is not None:
+    if isinstance(axis.rule, Weekly) and (meant := duration_meant(season.period, axis)):
         warn(
             f"y.index leaves out the same days or hours every week, and those are not steps. So "
             f'{season.name} is not "{meant}": give it as that duration if you mean it'
@@ -91,11 +97,14 @@ def _warn_of_closed_times(season: Season, axis: TimeAxis) -> None:
 
 
 def duration_meant(period: float, axis: TimeAxis) -> str | None:
-    """The duration that a count of steps would be, if the closed days and hours were steps too."""
-    if not isinstance(axis.rule, Weekly):
+    """The duration that a count of steps would be, if every day or hour were a step."""
+    days, usual = period, [("1Y", 365.25)]
+    if isinstance(axis.rule, Weekly):
+        days *= np.diff(np.unique(axis.rule.clocks) / DAY).min(initial=1)
+        usual += [("1D", 1), ("1W", 7)]
+    elif not axis.dated or axis.rule is None or axis.rule.length < 1.5:
         return None
-    days = period * np.diff(np.unique(axis.rule.clocks) / DAY).min(initial=1)
-    for text, length in (("1D", 1), ("1W", 7), ("1Y", 365.25)):
+    for text, length in usual:
         if abs(days / length - 1) < 0.002 and axis.steps_in(length) != period:
             return text
     return None

@@ -14,6 +14,7 @@ import numpy as np
 from estlib.core.errors import EstlibError, EstlibWarning, optional, warn
 from estlib.core.linalg import Array
 from estlib.core.times.axis import TimeAxis
+from estlib.core.times.calendar import Weekly
 from estlib.core.times.dates import DAYS
 from estlib.fitting.timing import duration_meant
 from estlib.lab.page import table
@@ -133,8 +134,13 @@ class OwnTable:
         print("The steps are even. Periods count steps.")
         for period in counts:
             if meant := duration_meant(period, axis):
-                warn(f'closed days and hours are no steps, so {period:g} is taken as "{meant}"')
+                warn(f'not every day or hour is a step, so {period:g} is taken as "{meant}"')
                 periods[periods.index(period)] = meant
+            elif isinstance(axis.rule, Weekly):
+                warn(
+                    f"the table is closed at the same times every week, which then has "
+                    f"{axis.steps_in(7):g} steps. The season of {period:g} counts those"
+                )
         return data, None, periods
 
     def save(self, results: dict[str, Any]) -> None:

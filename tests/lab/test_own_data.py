@@ -135,3 +135,20 @@ def test_a_daily_habit_across_a_change_of_the_clocks_is_noted(run):
     y = np.sin(2 * np.pi * times.hour / 24) + np.random.default_rng(0).normal(size=120)
     notes, _ = run("forecast", pd.DataFrame({"time": times, "value": y}), seasons="1D", **COLUMNS)
     assert "out of phase" in notes[0]
+
+
+@pytest.mark.parametrize(
+    ("times", "period", "seasons", "harmonics"),
+    [
+        (pd.date_range("2015", periods=99, freq="SMS"), 365.25, 365.25, 1),
+        (pd.date_range("2024-01-01", periods=163, freq="bh"), 1, 24, 6),
+    ],
+    ids=["twice a month", "office hours"],
+)
+def test_a_period_in_days_or_hours_keeps_its_meaning(run, times, period, seasons, harmonics):
+    wave = 5 * np.sin(2 * np.pi * np.array((times - times[0]) / pd.Timedelta("1D")) / period)
+    y = wave + np.random.default_rng(0).normal(0, 0.1, len(times))
+    frame = pd.DataFrame({"time": times, "value": y})[:-3]
+    notes, saved = run("forecast", frame, seasons=seasons, harmonics=harmonics, **COLUMNS)
+    assert "is taken as" in notes[0]
+    assert_allclose(saved.value_value[-3:], wave[-3:], atol=0.3)
