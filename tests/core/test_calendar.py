@@ -185,6 +185,12 @@ def test_jitter_does_not_hide_the_rule(freq, jitter, seed):
     assert STEPPED.forecast(y, whole[[99]]).times == [99]
 
 
+def test_a_calendar_that_is_only_roughly_a_fixed_step_is_warned_of():
+    months = pd.Timestamp("2020-02-01") + pd.to_timedelta(np.cumsum([28, 28, 35] * 12), "D")
+    with pytest.warns(el.EstlibWarning, match="no calendar rule.*mean step"):
+        assert TIMED.forecast(pd.Series(1.0, months), 1).index.is_normalized
+
+
 def test_months_as_years_with_two_decimals():
     years = 1958 + np.arange(70) / 12
     band = STEPPED.forecast(pd.Series(1.0, np.delete(years[:58].round(2), 7)), 12)

@@ -11,7 +11,15 @@ from numpy.typing import NDArray
 from estlib.core.checks import as_list, is_date, require_sorted
 from estlib.core.errors import EstlibError, optional, warn
 from estlib.core.linalg import Array
-from estlib.core.times.calendar import Counts, Rule, Weekly, find_rule, median_step
+from estlib.core.times.calendar import (
+    JITTER,
+    Counts,
+    FixedStep,
+    Rule,
+    Weekly,
+    find_rule,
+    median_step,
+)
 from estlib.core.times.dates import (
     DAY,
     DAYS,
@@ -224,9 +232,10 @@ class TimeAxis:
             if self.dated:
                 raise EstlibError("one date does not say how long a step is: give ahead as dates")
             return self.values[-1] + ahead
-        if self.rule is None:
+        if rule.misfit > JITTER / 2 and isinstance(rule, FixedStep):
             warn(
-                f"{self.name} follows no calendar rule, so the forecast goes on by its median "
+                f"{self.name} follows no calendar rule, so the forecast goes on by its "
+                f"{'mean' if self.rule else 'median'} "
                 f"step, {self.describe(rule.length)}. To choose, give ahead as "
                 f"{'dates' if self.dated else 'times'}"
             )
