@@ -36,16 +36,20 @@ class SampledModel:
         """The size of the state that takes the steps. The system's own states come first."""
         return self.system.states
 
+    @property
+    def _at(self) -> Any:
+        """Where the system's coefficients are evaluated: here, at the numbers of the steps."""
+        return np.arange(len(self.times))
+
     @cached_property
     def own(self) -> Coefficients:
         """The system's own matrices at these times."""
-        return self.system.coefficients(np.arange(len(self.times)), self.missing)
+        return self.system.coefficients(self._at, self.missing)
 
     def chunks(self, warn: bool = True) -> Chunks[Steps]:
         """The steps, a few at a time, so that a long run needs little room to work in."""
-        steps = np.arange(len(self.times))
-        noise = noise_at(self.noise, self.own, steps, self.missing)
-        return iter([(slice(0, len(steps)), Steps(self.own, noise))])
+        noise = noise_at(self.noise, self.own, self._at, self.missing)
+        return iter([(slice(0, len(self.times)), Steps(self.own, noise))])
 
     @cached_property
     def steps(self) -> Steps:
@@ -75,8 +79,7 @@ class SampledModel:
 
     def signal(self) -> tuple[Array, Array]:
         """The ``C`` and ``D`` of the outputs without their noise. None may be missing."""
-        at = self.times if self.system.continuous else np.arange(len(self.times))
-        c = self.system.coefficients(at)
+        c = self.system.coefficients(self._at)
         return padded(c.C, (0, 0), (0, self.states - self.system.states)), c.D
 
     def uncorrelated(self) -> tuple[Components, Components] | None:
@@ -92,9 +95,9 @@ class _Continuous(SampledModel):
     def _sampler(self, noise: Coefficient, warn: bool) -> Sampler:
         return Sampler(self.system, noise, reads_path(self.system), warn)
 
-    @cached_property
-    def own(self) -> Coefficients:
-        return self.system.coefficients(self.times, self.missing)
+    @property
+    def _at(self) -> Any:
+        return self.times
 
     def chunks(self, warn: bool = True) -> Chunks[Steps]:
         return self._sampler(self.noise, warn).steps(self.times, self.missing)

@@ -9,7 +9,7 @@ from estlib.core.errors import warn
 from estlib.core.linalg import EPS
 from estlib.core.systems import DiscreteSystem, Sampled, System
 from estlib.core.times.axis import TimeAxis
-from estlib.core.times.calendar import SLACK, FixedStep
+from estlib.core.times.calendar import SLACK, FixedStep, lower_median
 
 MANY = 0.1  # with more than this share of its rows absent, a series may follow some other rule
 
@@ -23,7 +23,7 @@ def check_steps(system: System, noise: Coefficient, axis: TimeAxis, first: int =
     if _is_regular(system, axis) or not steps_alike(system, noise):
         return False
     steps = np.diff(axis.times)
-    usual = np.sort(steps)[(len(steps) - 1) // 2]
+    usual = lower_median(steps)
     k = abs(steps - usual).argmax()
     warn(
         f"{axis.name} is unevenly spaced: the step to row {first + k + 1} is "

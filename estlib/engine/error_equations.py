@@ -13,10 +13,10 @@ from estlib.engine.propagation import LinearError, scan
 from estlib.engine.recursion import Design
 
 
-def filter_error(c: Coefficients, design: Design, target: Array) -> LinearError:
-    """The error in ``target x[k]`` given ``y[0..k]``. Here ``s[k]`` is that of the prediction."""
-    K, L = target @ design.gain, design.predictor_gain
-    return LinearError(c.A - L @ c.C, c.G - L @ c.H, target - K @ c.C, -K @ c.H)
+def filter_error(c: Coefficients, design: Design) -> LinearError:
+    """The error in ``x[k]`` given ``y[0..k]``. Here ``s[k]`` is that of the prediction."""
+    K, L = design.gain, design.predictor_gain
+    return LinearError(c.A - L @ c.C, c.G - L @ c.H, np.eye(K.shape[1]) - K @ c.C, -K @ c.H)
 
 
 class SmootherError(LinearError):

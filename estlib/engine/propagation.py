@@ -62,6 +62,10 @@ class LinearError:
         causes = np.broadcast_to(causes, (len(self.past), *causes.shape[1:]))
         return self._sum(causes, start, np.matmul, np.matmul, 0)
 
+    def from_start(self, start: Array) -> Array:
+        """The ``response`` to the start alone."""
+        return self.response(np.zeros((1, self.present.shape[2], start.shape[1])), start)
+
     def _sum(self, causes: Array, start: Array, carry: Action, read: Action, since: int) -> Array:
         """The three terms of the error, for means or covariances that the matrices ``carry``."""
         length = chunk_length(len(self.first) ** 2)

@@ -61,8 +61,6 @@ class Recursion(NamedTuple):
     def exact(self) -> bool:
         """Whether some combination of the readings has no noise."""
         H = self.noise[:, : -self.state.shape[2]]
-        if H.shape[1] == 1:
-            return not np.vecdot(H, H).all()
         return not is_definite(H @ H.mT).all()
 
     def covariances(self, start: Start, steps: int, gains: bool = True) -> Design:

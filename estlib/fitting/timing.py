@@ -176,9 +176,12 @@ def warn_of_clock_change(system: System, data: Series, result: Series) -> None:
     periods = np.array(getattr(system, "seasons", ())) * (1 if system.continuous else step)
     if not (abs(periods[:, None] / [0.5, 1, 7] - 1) < 0.01).any():
         return
-    days = result.times[result.rows] * (1 if system.continuous else step)
-    values = np.append(axis.values[-1], axis.values[0] + (days * 86400).astype("m8[s]"))
-    offsets = axis.local_times - axis.values if result is data else axis.clock(values) - values
+    if result is data:
+        offsets = axis.local_times - axis.values
+    else:
+        days = result.times[result.rows] * (1 if system.continuous else step)
+        values = np.append(axis.values[-1], axis.values[0] + (days * 86400).astype("m8[s]"))
+        offsets = axis.clock(values) - values
     if (offsets != offsets[0]).any():
         warn(
             f"the clocks of {axis.zone} change within these times, but the seasons "

@@ -51,7 +51,7 @@ def chunk_size(request, monkeypatch):
 def test_a_filter(seed, cov0):
     f, start, causes, x, y = problem(seed, cov0)
     c = f.system.coefficients(range(N))
-    error = filter_error(c, model_of(f).design(N), np.eye(n))
+    error = filter_error(c, model_of(f).design(N))
     expected = x - f.run(y.transpose(2, 0, 1)).value.transpose(1, 2, 0)
     assert_describes(error, start, causes, expected, first=1)
 

@@ -85,7 +85,7 @@ class TimeAxis:
                 if not quiet:
                     warn(f"{doubt_about(name)}. Until then the rows count as even steps")
                 return None
-            index = optional("pandas").Index(with_text_read(index, name), name=index.name)
+            index = optional("pandas").Index(max(readings, key=is_sorted), name=index.name)
         if index.dtype.kind in "iu":
             if not (index.is_monotonic_increasing or index.is_monotonic_decreasing):
                 return None

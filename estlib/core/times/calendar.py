@@ -148,7 +148,7 @@ def find_rule(times: NDArray[Any]) -> Rule | None:
     fixed = _fixed_step(times)
     rules: list[Rule | None] = [fixed]
     if times.dtype.kind == "M" and len(times) > 1:
-        days, usual = times.astype("M8[D]"), _median(np.diff(times))
+        days, usual = times.astype("M8[D]"), lower_median(np.diff(times))
         rounded = (times + 12 * HOUR).astype("M8[D]")
         if np.ptp(times - rounded) <= 6 * HOUR < np.ptp(times - days):  # all are near midnight
             days = rounded
@@ -163,7 +163,11 @@ def find_rule(times: NDArray[Any]) -> Rule | None:
 
 def _usual_clock(clocks: Stamps) -> Any:
     """A local time in UTC has two values, for summer and winter. The last one goes on."""
-    return clocks[-1] if len(np.unique(clocks)) == 2 and np.ptp(clocks) == HOUR else _median(clocks)
+    return (
+        clocks[-1]
+        if len(np.unique(clocks)) == 2 and np.ptp(clocks) == HOUR
+        else lower_median(clocks)
+    )
 
 
 def median_step(times: NDArray[Any]) -> FixedStep | None:
@@ -172,11 +176,11 @@ def median_step(times: NDArray[Any]) -> FixedStep | None:
     if not lengths.any():
         return None
     steps = np.arange(1 - len(times), 1)
-    return FixedStep(steps, np.inf, times[-1], 0.0, _median(lengths[lengths > 0]))
+    return FixedStep(steps, np.inf, times[-1], 0.0, lower_median(lengths[lengths > 0]))
 
 
-def _median(values: NDArray[Any]) -> Any:
-    """The lower median, which is one of the values."""
+def lower_median(values: NDArray[Any]) -> Any:
+    """The lower of the middle values, so that it is one of them."""
     return np.sort(values)[(len(values) - 1) // 2]
 
 
@@ -198,7 +202,7 @@ def _count_steps(places: NDArray[Any], jitter: float = 1e-9) -> Counts | None:
     sizes = np.sort(lengths[lengths > 0])
     if not len(sizes) or lengths.min() < 0:
         return None
-    guesses = [_median(sizes)]
+    guesses = [lower_median(sizes)]
     if len(sizes) >= 8:  # so many rows may be absent that the median spans two steps
         guesses.append(sizes[len(sizes) // 4])
     for guess in guesses:
@@ -231,7 +235,7 @@ def _fixed_step(times: NDArray[Any]) -> FixedStep | None:
             if abs((whole := unit * round(step / unit)) - step) * steps[-1] <= 2 * jitter:
                 step = whole or step
                 break
-    shift = _median((ticks - step * steps)[-25:])
+    shift = lower_median((ticks - step * steps)[-25:])
     day = round(_ticks_in_a_day(times))
     return FixedStep(steps, jitter / step, times[0], shift, step, 1 if (ticks % day).any() else day)
 

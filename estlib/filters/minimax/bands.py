@@ -11,7 +11,7 @@ from estlib.core.checks import as_number, require_fits
 from estlib.core.coefficients import padded
 from estlib.core.errors import EstlibError, optional
 from estlib.core.future import extended
-from estlib.core.linalg import Array, blocks, diagonal, root
+from estlib.core.linalg import Array, blocks, diagonal
 from estlib.core.progress import shows_progress
 from estlib.core.results import abscissa
 from estlib.core.sampled import sample
@@ -150,13 +150,14 @@ def band(
     sampled = sample(system, model.noise, whole.times, unread)
     c, noise = sampled.steps
 
-    # The target is `signal x + feedthrough u + direct w`.
+    # The target is `signal x + feedthrough u + direct w`. Only a forecast has the reading's noise.
+    recursion = Recursion.of(c, noise)
     if future is None:
         (signal, feedthrough), direct, since = sampled.signal(), 0 * c.H[:1], 0
+        target = signal, np.zeros_like(recursion.noise[:1, :m]), feedthrough
     else:
         signal, feedthrough, direct, since = c.C, c.D, c.H, len(data.y)
-    recursion = Recursion.of(c, noise)
-    target = signal, direct @ root(noise), feedthrough
+        target = signal, recursion.noise[:, :m], feedthrough
     value, claimed = _estimates(recursion, start, whole, target, smooth=future is None)
     if future is None and np.any(data.u_unknown):
         unsure = data.u_unknown[:, None] & feedthrough.any(axis=2)

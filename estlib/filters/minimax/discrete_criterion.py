@@ -19,7 +19,7 @@ from estlib.core.linalg import Array, diagonal, outer, product, scales, symmetri
 from estlib.core.sampled import sample
 from estlib.core.systems import System
 from estlib.engine.error_equations import filter_error
-from estlib.engine.propagation import congruence, scan
+from estlib.engine.propagation import LinearError, congruence, scan
 from estlib.engine.recursion import Recursion
 from estlib.engine.start import Start
 from estlib.filters.minimax.slopes import noise_slopes
@@ -70,18 +70,14 @@ class TunedFilter:
         self.c, self.model = criterion.c, criterion.model
         self.noise, self.cov0 = self.model.tuned(noise), self.start.root @ self.start.root.T
         self.design = Recursion.of(self.c, self.noise).covariances(self.start, len(self.weight))
-        self.error = filter_error(self.c, self.design, np.eye(len(self.cov0)))
-
-    def from_start(self, loadings: Array) -> Array:
-        """The loadings of each ``e[k]`` on the sources that have these ``loadings`` in ``p[0]``."""
-        return self.error.response(np.zeros((1, self.noise.shape[1], len(loadings))), loadings)
+        self.error = filter_error(self.c, self.design)
 
     def unbounded(self) -> NDArray[np.bool_]:
         """The steps at which a diffuse start leaves an infinite weighted error."""
         unseen = np.isinf(diagonal(self.design.cov))
         if not unseen.any():
             return unseen[:, 0]
-        left = unseen[..., None] * self.from_start(self.start.diffuse)
+        left = unseen[..., None] * self.error.from_start(self.start.diffuse)
         total, terms = left * (self.weight @ left), abs(left) * (abs(self.weight) @ abs(left))
         return total.sum(axis=(1, 2)) > 1e-14 * terms.sum(axis=(1, 2))  # or else it cancels
 
@@ -96,7 +92,8 @@ class TunedFilter:
 
     def variances(self, direction: Array, steps: NDArray[np.intp]) -> tuple[Array, Array]:
         """``g`` and ``c`` such that the variance along ``direction`` is ``tr(g W) + c``."""
-        error = filter_error(self.c, self.design, direction[None])
+        whole, row = self.error, direction[None]
+        error = LinearError(whole.loop, whole.drive, row @ whole.past, row @ whole.present)
         g, c = noise_slopes(error, self.model, self.start.root, steps)
         own = error.variances(self.noise, self.cov0)[steps, 0]
         _confirm(own, *self.claimed(outer(direction))[:, steps])

@@ -29,5 +29,4 @@ def noise_slopes(
         for i, j in combinations_with_replacement(range(r), 2):
             noise = model.step_noise(symmetric(np.outer(identity[i], identity[j])))
             g[:, i, j] = g[:, j, i] = error.variances(noise, np.zeros((n, n)))[steps, 0]
-    from_start = error.response(np.zeros((1, error.present.shape[2], n)), root0)[steps]
-    return g, (from_start**2).sum(axis=(1, 2))
+    return g, (error.from_start(root0)[steps] ** 2).sum(axis=(1, 2))
